@@ -17,8 +17,8 @@ _MODELS = {
     "lstm_vae": "--epochs=5",
     "omni_anomaly": "--window=30 --epochs=3",
     "lstm_ndt": "--window=50 --epochs=2",
-    "mscred": "--width=4 --shift=10 --batch_size=2 --stride=50 --epochs=2",
-    "mad_gan": "--shift=10 --epochs=10",
+    "mscred": "--width=4 --scoring_stride=10 --batch_size=2 --stride=50 --epochs=2",
+    "mad_gan": "--scoring_stride=10 --epochs=10",
     "mtad_gat": "--window=30 --hidden=100 --latent=100 --epochs=3",
     "cae_m": "--epochs=3",
     "gdn": "--epochs=10",
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
         if not self.flagfile:
             first = [f"--model={self.model}", f"--dataset={self.dataset}"]
         every = _MODELS.get(self.model, "").split()
-        if self.dataset in _SHORT:
+        if self.dataset in _SHORT or (self.dataset == "smap" and "--downsample=5" in flags):
             every = ["--epochs=10" if flag.startswith("--epochs") else flag for flag in every]
         if self.sample and self.dataset in SAMPLES:
             every.append(f"--entities={SAMPLES[self.dataset]}")

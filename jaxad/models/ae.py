@@ -7,11 +7,9 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxad.models.base import Params
-from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Window
+from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Rows, Window
 from jaxad.models.usad import as_columns, decoder, encoder, flatten
 from jaxad.settings import setting
-
-Rows = Float[Array, "*batch time channel"]
 
 
 class Autoencoder(nn.Module):

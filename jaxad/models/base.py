@@ -89,7 +89,7 @@ class Method(Settings):
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
         """Score all rows of `errors` but the first `warm_up`. Gets at least one row to score."""
-        return Scores(errors.mean(axis=1), errors)
+        return Scores(errors.mean(axis=1), errors) if self.diagnoses else Scores(errors, None)
 
     def narrowed(self, errors: Errors, chosen: Bool[np.ndarray, " channel"]) -> Errors | None:
         """The errors of the chosen channels alone, in the same shape, if `calibrate` and `combine`

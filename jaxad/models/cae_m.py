@@ -74,14 +74,14 @@ class Memory(nn.Module):
 class Network(nn.Module):
     """Gives the codes, the squared errors of each channel, and those of the two predictions."""
 
-    steps: int
+    segments: int
     width: int
     latent: int
     hidden: int
 
     @nn.compact
     def __call__(self, windows: Float[Array, "*batch time channel"]) -> tuple[Array, ...]:
-        segments = windows.reshape(*windows.shape[:-2], self.steps, -1, windows.shape[-1])
+        segments = windows.reshape(*windows.shape[:-2], self.segments, -1, windows.shape[-1])
         codes, rebuilt = Autoencoder(self.width, self.latent, name="autoencoder")(segments)
         errors = (rebuilt - segments) ** 2
         features = jnp.concatenate([codes, errors.mean(axis=(-2, -1))[..., None]], axis=-1)
@@ -95,8 +95,8 @@ class CAEM(Stepwise):
     """Zhang, Chen, Wang and Pan, "Unsupervised Deep Anomaly Detection for Multi-Sensor Time-Series
     Signals", IEEE Transactions on Knowledge and Data Engineering 2021.
 
-    A window is cut into `steps` segments. Each is encoded and rebuilt, and the last one's code and
-    error are predicted from the others'. The loss adds the squared errors of the reconstruction
+    A window is cut into equal `segments`. Each is encoded and rebuilt, and the last one's code
+    and error are predicted from the others'. The loss adds the squared errors of the reconstruction
     and of both predictions to the codes' maximum mean discrepancy (MMD) from a standard normal.
 
     The weights of those terms are the paper's. The sizes are ours, since its samples are long
@@ -109,9 +109,9 @@ class CAEM(Stepwise):
     """
 
     window: int = setting(
-        20, "Rows in a window, rounded up to a multiple of steps.", minimum=1, maximum=10_000
+        20, "Rows in a window, rounded up to a multiple of segments.", minimum=1, maximum=10_000
     )
-    steps: int = setting(5, "Segments in a window.", minimum=2, maximum=1000)
+    segments: int = setting(5, "Segments in a window.", minimum=2, maximum=1000)
     width: int = setting(32, "Filters in the first convolution.", minimum=1, maximum=1024)
     latent: int = setting(32, "Size of a segment's code.", minimum=1, maximum=4096)
     mmd_weight: float = setting(1e-4, "Weight of the MMD penalty.", minimum=0)
@@ -121,14 +121,14 @@ class CAEM(Stepwise):
 
     @property
     def span(self) -> int:
-        return -(-self.window // self.steps) * self.steps
+        return -(-self.window // self.segments) * self.segments
 
     @property
     def scoring_batch(self) -> int:
         return max(1, super().scoring_batch // 4)  # the feature maps must stay in cache
 
     def module(self, channels: int) -> nn.Module:
-        return Network(self.steps, self.width, self.latent, self.hidden)
+        return Network(self.segments, self.width, self.latent, self.hidden)
 
     def objectives(self) -> tuple[Objective, ...]:
         return (Objective(self.loss, optax.adam(self.learning_rate)),)

@@ -8,10 +8,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxad.models.base import Params
-from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Window
+from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Rows, Window, Windows
 from jaxad.models.noise import Noise
 
-Rows = Float[Array, "*batch time channel"]
 Row = Float[Array, "*batch channel"]
 
 
@@ -35,6 +34,9 @@ class Forecaster(NeuralMethod, abc.ABC):
 
     def loss(self, params: Params, batch: Batch) -> Losses:
         return (self.residuals(params, batch.windows, batch.noise) ** 2).mean(axis=-1)
+
+    def validation_loss(self, params: Params, windows: Windows) -> Losses:
+        return (self.residuals(params, windows) ** 2).mean(axis=-1)
 
     def score(self, params: Params, window: Window) -> Float[Array, " channel"]:
         return self.residuals(params, window) ** 2

@@ -14,7 +14,7 @@ from jaxad.data.windows import sliding
 from jaxad.models.base import Errors, Params, Scores
 from jaxad.models.forecasting import Forecaster, Row, Rows
 from jaxad.models.layers.dense import MLP, uniform
-from jaxad.models.neural import Losses, Objective, Window, Windows
+from jaxad.models.neural import Objective, Window
 from jaxad.models.noise import Noise
 from jaxad.settings import setting
 
@@ -100,9 +100,6 @@ class GDN(Forecaster):
 
     def objectives(self) -> tuple[Objective, ...]:
         return (Objective(self.loss, optax.adam(self.learning_rate, b2=0.99)),)
-
-    def validation_loss(self, params: Params, windows: Windows) -> Losses:
-        return (self.residuals(params, windows) ** 2).mean(axis=-1)
 
     def score(self, params: Params, window: Window) -> Float[Array, " channel"]:
         return jnp.abs(self.residuals(params, window))

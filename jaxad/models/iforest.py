@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxad.models.base import Errors, Params, Scores
+from jaxad.models.base import Errors, Params
 from jaxad.models.flat import FlatMethod, Points
 from jaxad.settings import setting
 
@@ -48,9 +48,6 @@ class IForest(FlatMethod):
             if np.array_equal(children, nodes):
                 return 2 ** -params["path"][nodes].mean(axis=1)
             nodes = children
-
-    def combine(self, calibration: Params, errors: Errors) -> Scores:
-        return Scores(errors, None)
 
 
 def _nodes(tree: Any, root: int) -> dict[str, np.ndarray]:

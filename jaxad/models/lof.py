@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxad.models.base import Errors, Params, Scores
+from jaxad.models.base import Errors, Params
 from jaxad.models.flat import Memoriser, Points
 from jaxad.models.neighbours import nearest
 from jaxad.settings import setting
@@ -47,9 +47,6 @@ class LOF(Memoriser):
         distances, indices = nearest(points, references, self._count(references))
         reach = _mean_reach(distances, indices, params["radii"])
         return reach * params["densities"][indices].mean(axis=1)
-
-    def combine(self, calibration: Params, errors: Errors) -> Scores:
-        return Scores(errors, None)
 
     def _count(self, references: Points) -> int:
         return min(self.neighbours, max(1, len(references) - 1))

@@ -11,10 +11,8 @@ from jaxtyping import Array, Float
 from jaxad.models.base import Errors, Params, Scores
 from jaxad.models.layers.dense import uniform
 from jaxad.models.layers.recurrent import LSTM, Gates, LSTMState, affine, run_lstm
-from jaxad.models.neural import Batch, Losses, Objective, Window
+from jaxad.models.neural import Batch, Losses, Objective, Rows, Window
 from jaxad.models.stepwise import Stepwise
-
-Rows = Float[Array, "*batch time channel"]
 
 # Constant channels make the errors' covariance singular, so this much of its mean variance, and
 # never less than the floor, is added to its diagonal.

@@ -14,7 +14,7 @@ from jaxad.models.base import Errors, Params, Scores
 from jaxad.models.forecasting import Forecaster, Row, Rows
 from jaxad.models.layers.dense import Dense
 from jaxad.models.layers.recurrent import LSTM
-from jaxad.models.neural import Losses, Window, Windows
+from jaxad.models.neural import Window
 from jaxad.models.noise import Noise, dropout, fold
 from jaxad.models.stepwise import Stepwise
 from jaxad.settings import setting
@@ -94,9 +94,6 @@ class LSTMNDT(Forecaster, Stepwise):
 
     def score(self, params: Params, window: Window) -> Float[Array, " channel"]:
         return jnp.abs(self.residuals(params, window))
-
-    def validation_loss(self, params: Params, windows: Windows) -> Losses:
-        return (self.residuals(params, windows) ** 2).mean(axis=-1)
 
     def calibrate(self, normal: Errors) -> Params:
         return {"mean": normal.mean(axis=0, dtype=np.float64)}

@@ -54,7 +54,7 @@ class LSTMVAE(Stepwise):
 
     window: int = 30
     latent: int = setting(3, "Size of each row's latent vector.", minimum=1, maximum=4096)
-    corruption: float = setting(0.1, "Deviation of the noise added in training.", minimum=0)
+    noise_std: float = setting(0.1, "Deviation of the noise added in training.", minimum=0)
     min_std: float = setting(0.01, "Least deviation predicted for a scaled value.", minimum=1e-6)
     epochs: int = 20
     batch_size: int = 64
@@ -68,7 +68,7 @@ class LSTMVAE(Stepwise):
     def loss(self, params: Params, batch: Batch) -> Losses:
         """The negative evidence lower bound, for each row."""
         clean = batch.windows
-        corrupted = clean + self.corruption * standard_normal(fold(batch.noise, "x"), clean.shape)
+        corrupted = clean + self.noise_std * standard_normal(fold(batch.noise, "x"), clean.shape)
         posterior, rows = self.apply(params, corrupted, fold(batch.noise, "z"))
         return (posterior.divergence().sum(-1) - rows.log_density(clean).sum(-1)).mean(-1)
 

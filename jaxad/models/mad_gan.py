@@ -13,11 +13,10 @@ from jaxad.models.base import Errors, Params, Scores
 from jaxad.models.layers.dense import Dense
 from jaxad.models.layers.normal import standard_normal
 from jaxad.models.layers.recurrent import LSTM
-from jaxad.models.neural import Batch, Losses, Objective, Window
+from jaxad.models.neural import Batch, Losses, Objective, Rows, Window
 from jaxad.models.stepwise import Stepwise
 from jaxad.settings import setting
 
-Rows = Float[Array, "*batch time channel"]
 Latents = Float[Array, "*batch time latent"]
 Logits = Float[Array, "*batch time"]
 
@@ -73,7 +72,7 @@ class MADGAN(Stepwise):
     The defaults are those of the authors' release, but for these departures:
 
     - It moves windows by 10 rows and averages over those that hold a row. Here a window scores its
-      last `shift` rows. The default of 1 never looks ahead; 10 costs a tenth as much.
+      last `scoring_stride` rows. The default of 1 never looks ahead; 10 costs a tenth as much.
     - The search takes a fixed number of Adam steps from zero, on the squared distance. The release
       runs RMSProp from a random start until a Gaussian kernel of that distance nears 1.
     - Its score has the residuals' mean and 1 - D(x), where ours has their sum and the logarithm.
@@ -91,7 +90,9 @@ class MADGAN(Stepwise):
     discriminator_rate: float = setting(0.1, "The discriminator's plain gradient step.", above=0)
     search_steps: int = setting(20, "Steps of the latent search.", minimum=1, maximum=10_000)
     search_rate: float = setting(0.2, "The search's first step size, which falls to 0.", above=0)
-    shift: int = setting(1, "Rows that one window scores. Above 1, scores look ahead.", minimum=1)
+    scoring_stride: int = setting(
+        1, "Rows that one window scores. Above 1, scores look ahead.", minimum=1
+    )
     residual_weight: float = setting(
         0.5, "Weight of the generator's residual in the score.", minimum=0, maximum=1
     )
@@ -100,7 +101,7 @@ class MADGAN(Stepwise):
 
     @property
     def block(self) -> int:
-        return min(self.shift, self.window)
+        return min(self.scoring_stride, self.window)
 
     def module(self, channels: int) -> nn.Module:
         return Networks(channels, self.hidden, self.layers, self.latent)

@@ -11,10 +11,9 @@ from jaxtyping import Array, Float
 from jaxad.models.base import Params
 from jaxad.models.layers.convolution import Conv, Deconv, Images, convolve, glorot_kernel
 from jaxad.models.layers.recurrent import run_lstm
-from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Window
+from jaxad.models.neural import Batch, Losses, NeuralMethod, Objective, Rows, Window
 from jaxad.settings import setting
 
-Rows = Float[Array, "*batch time channel"]
 Frames = Float[Array, "step *batch height width features"]
 
 # The kernel's side and the stride of each level, from the finest.
@@ -23,13 +22,13 @@ _LSTM_KERNEL = (2, 2)
 _ATTENTION_SCALE = 5.0
 
 
-def signature_matrices(windows: Rows, scales: tuple[int, ...], steps: int) -> Frames:
+def signature_matrices(windows: Rows, scales: tuple[int, ...], frames: int) -> Frames:
     """The mean product of each two channels over the last rows, for each length in `scales`.
 
-    The last of the `steps` frames ends with the window, and they lie the first scale apart.
+    The last of the `frames` ends with the window, and they lie the first scale apart.
     """
     longest, rows = max(scales), windows.shape[-2]
-    ends = rows - scales[0] * np.arange(steps)[::-1]
+    ends = rows - scales[0] * np.arange(frames)[::-1]
     stretches = jnp.stack([windows[..., end - longest : end, :] for end in ends])
     recent = [stretches[..., -scale:, :] for scale in scales]
     return jnp.stack([x.mT @ x / x.shape[-2] for x in recent], axis=-1)
@@ -55,13 +54,13 @@ class Network(nn.Module):
     """Gives the last frame of signature matrices less its reconstruction."""
 
     scales: tuple[int, ...]
-    steps: int
+    frames: int
     width: int
     layers: int
 
     @nn.compact
     def __call__(self, windows: Rows) -> Float[Array, "*batch channel channel scale"]:
-        x = signatures = signature_matrices(windows, self.scales, self.steps)
+        x = signatures = signature_matrices(windows, self.scales, self.frames)
         levels = []
         for level, (side, stride) in enumerate(_LEVELS[: self.layers]):
             undo = Deconv(x.shape[-1], (side, side), stride, name=f"deconv{level}")
@@ -79,31 +78,31 @@ class MSCRED(NeuralMethod):
     """Zhang, Song, Chen, Feng, Lumezanu, Cheng, Ni, Zong, Chen and Chawla, "A Deep Neural Network
     for Unsupervised Anomaly Detection and Diagnosis in Multivariate Time Series Data", AAAI 2019.
 
-    Signature matrices span a sixth, a half and the whole of `window`. Convolutions encode `steps`
+    Signature matrices span a sixth, a half and the whole of `window`. Convolutions encode `frames`
     frames of them, an attentive ConvLSTM sums up each level, and deconvolutions rebuild the last
     frame. A channel's score comes from its row and column of the shortest scale's residual.
     The cost grows with the square of the number of channels.
 
-    The scales, kernels, steps and stride are those of the authors' release. Departures:
+    The scales, kernels, frames and stride are those of the authors' release. Departures:
 
     - Its first level has 32 filters, four times the arithmetic. Set `width` to have that.
-    - It scores every tenth row. By default every row is scored, from its past alone; with `shift`
-      at 10, ten rows share the score of the last, for a tenth of the cost.
+    - It scores every tenth row. By default every row is scored, from its past alone; with
+      `scoring_stride` at 10, ten rows share the score of the last, for a tenth of the cost.
     - It counts the squared residuals above a level chosen for each data set. With few channels
-      that count ties and saturates, so the default is their mean. Set `broken` to count.
+      that count ties and saturates, so the default is their mean. Set `residual_level` to count.
     - It trains on one window at a time at a rate of 2e-4, and only its ConvLSTMs have biases.
     """
 
     window: int = setting(60, "Rows in the longest signature.", minimum=1, maximum=10_000)
-    steps: int = setting(5, "Frames that the ConvLSTMs read.", minimum=1, maximum=100)
+    frames: int = setting(5, "Frames that the ConvLSTMs read.", minimum=1, maximum=100)
     width: int = setting(16, "Filters of the first level; each doubles it.", minimum=1, maximum=256)
     layers: int = setting(4, "Levels of the encoder.", minimum=1, maximum=len(_LEVELS))
-    shift: int = setting(
+    scoring_stride: int = setting(
         1,
         "Rows that share a score, up to a sixth of the window. Above 1, scores look ahead.",
         minimum=1,
     )
-    broken: float = setting(
+    residual_level: float = setting(
         0.0,
         "Score the share of squared residuals above this (the release's is 0.005). 0 takes their"
         " mean.",
@@ -119,21 +118,21 @@ class MSCRED(NeuralMethod):
 
     @property
     def span(self) -> int:
-        return self.window + (self.steps - 1) * self.scales[0]
+        return self.window + (self.frames - 1) * self.scales[0]
 
     @property
     def block(self) -> int:
-        return min(self.shift, self.scales[0])
+        return min(self.scoring_stride, self.scales[0])
 
     @property
     def scoring_batch(self) -> int:
         return 4  # one window's pixels already fill a matrix product
 
     def values_per_window(self, channels: int) -> int:
-        return self.span * channels + 4 * self.steps * self.width * channels**2
+        return self.span * channels + 4 * self.frames * self.width * channels**2
 
     def module(self, channels: int) -> nn.Module:
-        return Network(self.scales, self.steps, self.width, self.layers)
+        return Network(self.scales, self.frames, self.width, self.layers)
 
     def objectives(self) -> tuple[Objective, ...]:
         return (Objective(self.loss, optax.adam(self.learning_rate)),)
@@ -143,6 +142,7 @@ class MSCRED(NeuralMethod):
 
     def score(self, params: Params, window: Window) -> Float[Array, "*block channel"]:
         squares = self.apply(params, window)[..., 0] ** 2
-        entries = (squares > self.broken).astype(squares.dtype) if self.broken else squares
+        level = self.residual_level
+        entries = (squares > level).astype(squares.dtype) if level else squares
         by_channel = (entries.mean(axis=0) + entries.mean(axis=1)) / 2
         return by_channel if self.block == 1 else jnp.tile(by_channel, (self.block, 1))

@@ -82,12 +82,17 @@ class MTADGAT(Stepwise):
     window: int = 100
     hidden: int = 300
     latent: int = setting(300, "Size of the VAE's latent vector.", minimum=1, maximum=4096)
-    gamma: float = setting(0.8, "Weight of the reconstruction in the score.", minimum=0)
+    reconstruction_weight: float = setting(
+        0.8, "Weight of the reconstruction in the score, the paper's gamma.", minimum=0
+    )
     min_std: float = setting(0.1, "Least deviation predicted for a scaled value.", minimum=1e-6)
     epochs: int = 100
     batch_size: int = 64
 
-    scoring_settings: ClassVar[tuple[str, ...]] = (*Stepwise.scoring_settings, "gamma")
+    scoring_settings: ClassVar[tuple[str, ...]] = (
+        *Stepwise.scoring_settings,
+        "reconstruction_weight",
+    )
 
     @property
     def span(self) -> int:
@@ -122,5 +127,7 @@ class MTADGAT(Stepwise):
         return jnp.stack([(window[-1] - forecast[0]) ** 2, -jnp.expm1(-0.5 * deviations**2)])
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
-        blended = (errors[:, 0] + self.gamma * errors[:, 1]) / (1 + self.gamma)
+        blended = (errors[:, 0] + self.reconstruction_weight * errors[:, 1]) / (
+            1 + self.reconstruction_weight
+        )
         return super().combine(calibration, blended)

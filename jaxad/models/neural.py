@@ -17,6 +17,7 @@ from jaxad.models.noise import Noise
 from jaxad.settings import setting
 
 Window = Float[Array, "time channel"]
+Rows = Float[Array, "*batch time channel"]
 Windows = Float[Array, "batch time channel"]
 Losses = Float[Array, " batch"]
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxad.models.base import Errors, Params, Scores
+from jaxad.models.base import Errors, Params
 from jaxad.models.flat import Memoriser, Points
 from jaxad.models.neighbours import squared_distances
 from jaxad.settings import setting
@@ -48,6 +48,3 @@ class OCSVM(Memoriser):
         weights, gamma = params["log_weights"][None], params["gamma"][0]
         parts = squared_distances(points, params["supports"])
         return np.concatenate([-logsumexp(weights - gamma * part, axis=1) for part in parts])
-
-    def combine(self, calibration: Params, errors: Errors) -> Scores:
-        return Scores(errors, None)

@@ -19,7 +19,7 @@ class PCA(FlatMethod):
     the kept components goes unseen.
     """
 
-    variance: float = setting(
+    variance_share: float = setting(
         0.9, "Keep the fewest components that explain this share of the variance.", above=0, below=1
     )
 
@@ -27,7 +27,7 @@ class PCA(FlatMethod):
         mean = points.mean(axis=0, dtype=np.float64)
         _, spreads, directions = np.linalg.svd(points - mean[None], full_matrices=False)
         explained = np.cumsum(spreads**2)
-        enough = int(np.searchsorted(explained, self.variance * explained[-1])) + 1
+        enough = int(np.searchsorted(explained, self.variance_share * explained[-1])) + 1
         rank = int(np.count_nonzero(spreads > 1e-6 * spreads[0]))
         kept = min(enough, rank - 1)
         # A row of zeros stands for no component, since a checkpoint cannot hold an empty array.

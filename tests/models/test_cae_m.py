@@ -31,7 +31,7 @@ def test_the_mmd_is_that_of_scikit_learns_kernel_without_the_padding(float64):
 
 
 def test_the_loss_adds_reconstruction_both_predictions_and_the_mmd(float64):
-    method = tiny("cae_m", window=9, steps=3, width=2, mmd_weight=2.0, linear_weight=0.25)
+    method = tiny("cae_m", window=9, segments=3, width=2, mmd_weight=2.0, linear_weight=0.25)
     params, windows = plain.model_and_windows(method, count=4)
     segments, noise = windows.reshape(4, 3, 3, 3), Noise(jnp.arange(4, dtype=jnp.uint32))
 

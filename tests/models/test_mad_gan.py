@@ -41,7 +41,7 @@ def test_the_losses_are_the_two_cross_entropies(float64):
 
 
 def test_the_search_recovers_a_generated_window_and_the_score_combines_both_terms(float64):
-    method = dataclasses.replace(METHOD, shift=3, residual_weight=0.7)
+    method = dataclasses.replace(METHOD, scoring_stride=3, residual_weight=0.7)
     params, _ = plain.model_and_windows(method, scale=0.3)
     z = np.random.default_rng(2).normal(size=(method.window, method.latent))
     window, start = generated(params, z), generated(params, 0 * z)

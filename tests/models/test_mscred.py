@@ -37,8 +37,8 @@ def test_the_attentive_conv_lstm_matches_loops(float64):
 
 
 def test_all_four_levels_shape_the_residual_that_is_averaged_or_counted(float64):
-    method = make_method("mscred", window=12, steps=2, width=1)
-    counting = dataclasses.replace(method, broken=0.05, shift=10)
+    method = make_method("mscred", window=12, frames=2, width=1)
+    counting = dataclasses.replace(method, residual_level=0.05, scoring_stride=10)
     window = np.random.default_rng(0).random((method.span, 5))
     params = plain.random_params(method.module(5), window, scale=0.3)
 
