@@ -50,7 +50,7 @@ class Experiment(Settings):
     )
     train_noise: float = setting(
         0.0,
-        "Share of the training rows that get Gaussian noise of 0.3 times each channel's range.",
+        "Share of the training rows that get Gaussian noise: 0.3, in channels scaled from 0 to 1.",
         minimum=0,
         maximum=1,
     )
@@ -75,13 +75,14 @@ class Files(Settings):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Reporting(Settings):
-    """What else an experiment measures, with the same weights."""
+    """What else an experiment reports, with the same weights."""
 
     also: str = setting(
         "",
         "Other protocols or scoring settings to report on, without training again."
         " Join settings with + and variants with commas: protocol=tranad,risk=0.01+alpha=0.9",
     )
+    pictures: bool = setting(True, "Draw the scores and, for a transformer, its attention.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -105,6 +106,7 @@ class Config(NamedTuple):
     placement: Placement
     hosts: Hosts
     also: tuple[dict[str, Any], ...] = ()
+    pictures: bool = True
 
     def variants(self) -> list[dict[str, Any]]:
         """The changes to the scoring settings and the protocol that are reported on too."""
@@ -142,7 +144,7 @@ def read_config(arguments: Sequence[str]) -> Config:
     )
     method = make_method(model, **settings)
     also = tuple(_variant(text, method) for text in command_line.names(reporting.also))
-    return Config(experiment, method, files, placement, hosts, also)
+    return Config(experiment, method, files, placement, hosts, also, reporting.pictures)
 
 
 def _variant(text: str, method: "Method") -> dict[str, Any]:

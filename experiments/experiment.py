@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from experiments import attention, folder, pictures
+from experiments import folder
 from experiments.command_line import note
 from experiments.config import Config, Experiment
 from experiments.environment import environment
@@ -54,7 +54,9 @@ def run_experiment(config: Config, began: float) -> tuple[dict[str, Any], Path] 
         if not first_host:
             return None
         results = _results(config, dataset, fitted, by_variant, notes)
-        _write_scores(config, dataset, fitted, by_variant[0], out_dir)
+        _write_scores(config, dataset, by_variant[0], out_dir)
+        if config.pictures:
+            _draw(config, dataset, fitted, by_variant[0], out_dir)
         results["timing"] |= {"scoring_s": scoring_s, "total_s": time.perf_counter() - began}
         write_json(out_dir / "results.json", results)
     return results, out_dir
@@ -207,13 +209,21 @@ def _timing(fitted: Fit) -> dict[str, Any]:
 
 
 def _write_scores(
+    config: Config, dataset: Dataset, results: Sequence[Scored], out_dir: Path
+) -> None:
+    for entity, result in zip(dataset.entities, results, strict=True):
+        with atomic_write(out_dir / "scores" / f"{entity.name}.npy") as file:
+            np.save(file, for_every_row(result.scores, entity, config.experiment.downsample))
+
+
+def _draw(
     config: Config, dataset: Dataset, fitted: Fit, results: Sequence[Scored], out_dir: Path
 ) -> None:
+    from experiments import attention, pictures  # Matplotlib is slow to import
+
     rate, panels = config.experiment.downsample, []
     for entity, result in zip(dataset.entities, results, strict=True):
         scores, alarms = (for_every_row(x, entity, rate) for x in (result.scores, result.alarms))
-        with atomic_write(out_dir / "scores" / f"{entity.name}.npy") as file:
-            np.save(file, scores)
         threshold = None if config.method.per_channel else result.threshold
         panels.append(pictures.Panel(entity.name, scores, alarms, threshold, entity.labels))
     title = f"{config.experiment.model} on {dataset.name}"

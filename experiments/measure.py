@@ -109,7 +109,9 @@ def _random_draws(
         # With a threshold for each channel, a row has that many chances to alarm.
         chances = entity.test.shape[1] if method.per_channel else 1
         risk = min(1 - (1 - method.risk) ** chances, 0.999) if chances > 1 else method.risk
-        threshold = dataclasses.replace(method, risk=risk).alarm_level(normal)
+        # LSTM-NDT's rule starts two deviations up, which no uniform score reaches.
+        rule = "pot" if method.threshold == "ndt" else method.threshold
+        threshold = dataclasses.replace(method, risk=risk, threshold=rule).alarm_level(normal)
         return Scored(result.labels, scores, channels, scores > threshold, threshold, normal)
 
     for draw in range(RANDOM_DRAWS):

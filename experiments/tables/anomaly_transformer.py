@@ -13,11 +13,9 @@ SOURCE = (
     ' Discrepancy", ICLR 2022.'
 )
 PROTOCOL = (
-    "P, R and F1 are point-adjusted, over all entities end to end. The"
-    " threshold flags a fixed share"
-    " of the validation rows: 0.1% on SWaT, 0.5% on SMD and 1% elsewhere. Plain"
-    " F1 is unadjusted, at"
-    " that threshold, and a mean over entities."
+    "P, R and F1 are point-adjusted, over all entities end to end. The threshold flags a fixed"
+    " share of the validation rows: 0.1% on SWaT, 0.5% on SMD and 1% elsewhere. Plain F1 is"
+    " unadjusted, at that threshold, and a mean over entities."
 )
 
 _MODEL = "anomaly_transformer"
@@ -122,9 +120,8 @@ def tables() -> list[Table]:
         _table(
             "1",
             "Table 1: detection",
-            "A baseline has a model for each entity. One that holds out no rows"
-            " takes the same share"
-            " of its training scores.",
+            "A baseline has a model for each entity. One that holds out no rows takes the same"
+            " share of its training scores.",
             compared,
             detection,
             [

@@ -92,9 +92,8 @@ def _share(count: int, total: int) -> str:
 def _machine(stored: Stored) -> str:
     used = stored["environment"]
     return (
-        f"{used['processor']}, {used['cores']} cores,"
-        f" {len(used['devices'])} x {used['devices'][0]},"
-        f" jaxad {used['versions']['jaxad']}, jax {used['versions']['jax']}"
+        f"{used['processor']}, {used['cores']} cores, {len(used['devices'])} x"
+        f" {used['devices'][0]}, jaxad {used['versions']['jaxad']}, jax {used['versions']['jax']}"
     )
 
 

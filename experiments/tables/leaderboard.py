@@ -11,9 +11,10 @@ from jaxad.models import METHODS
 TITLE = "Leaderboard"
 SOURCE = "This comparison is jaxad's own, so it has no published figures."
 PROTOCOL = (
-    "Every method has its default settings and is judged on every test row, without point"
-    " adjustment. F1 is at its label-free threshold, and VUS has a buffer of 100 rows. Figures are"
-    " means over entities. Times add up all entities and leave out compiling."
+    "Every method has its default settings, unless it is marked as cut, and is judged on every"
+    " test row, without point adjustment. F1 is at its label-free threshold, and VUS has a buffer"
+    " of 100 rows. Figures are means over entities. Times add up all entities and leave out"
+    " compiling."
 )
 
 _SETS = ("msl", "smap", "smd")

@@ -61,9 +61,9 @@ def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
     if for_docs:
         parts.append(
             wrap(
-                "This page is generated from the stored runs."
-                f" `python -m experiments.tables --paper={paper}` prints it with every row, and"
-                " with every published figure: see [Reproducing the papers](../reproducing.md)."
+                "This page is generated from the stored runs. `python -m experiments.tables"
+                f" --paper={paper}` prints it with every row, and with every published figure: see"
+                " [Reproducing the papers](../reproducing.md)."
             )
         )
     return "\n\n".join(parts + [_section(one, for_docs) for one in tables]) + "\n"

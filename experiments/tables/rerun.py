@@ -40,8 +40,8 @@ class Plan(NamedTuple):
         """What will be run, as commands that work by themselves too."""
         lacking = f" ({', '.join(dict.fromkeys(self.lacking))})" if self.lacking else ""
         head = (
-            f"# {len(self.jobs)} to run; {self.stored} stored;"
-            f" {len(self.lacking)} lack data{lacking}. Nothing is downloaded."
+            f"# {len(self.jobs)} to run; {self.stored} stored; {len(self.lacking)} lack"
+            f" data{lacking}. Nothing is downloaded."
         )
         commands = (f"python -m experiments.run {shlex.join(job.arguments)}" for job in self.jobs)
         return "\n".join([head, *commands])
@@ -113,7 +113,7 @@ def execute(
 
 
 def _launch(job: Job, folder: Path, data_dir: str) -> int:
-    places = [f"--out_dir={folder}", f"--data_dir={data_dir}"]
+    places = [f"--out_dir={folder}", f"--data_dir={data_dir}", "--nopictures"]
     line = [sys.executable, "-m", "experiments.run", *job.arguments, *places]
     with (folder / "log.txt").open("wb") as log:
         return subprocess.run(line, stdout=log, stderr=log, check=False).returncode

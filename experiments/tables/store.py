@@ -27,6 +27,7 @@ _KEPT = (
     *("auc_roc", "best_f1", "precision", "recall", "paper", "random"),
     *("hit_rate_100", "hit_rate_150", "ndcg_100", "ndcg_150"),
 )
+_TIMING = ("compile_s", "epoch_s", "training_s", "scoring_s", "resumed", "windows", "parameters")
 _SIZES = re.compile(r"(\d+) channels?, ([\d,]+) training and ([\d,]+) test rows, ([\d.]+)%")
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)
 
@@ -102,7 +103,7 @@ def _record(results: dict[str, Any]) -> dict[str, Any]:
         "data": {name: data[name] for name in ("entities", "total_entities", "absent")}
         | {"channels": int(channels), "train_rows": int(train), "test_rows": int(test)}
         | {"anomalous": percent / 100},
-        "timing": {name: value for name, value in results["timing"].items() if name != "layouts"},
+        "timing": {name: results["timing"][name] for name in _TIMING},
         "summary": _kept(results["summary"]),
         "trade_offs": [one | {"summary": _kept(one["summary"])} for one in results["trade_offs"]],
         "by_entity": {

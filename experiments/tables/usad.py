@@ -14,9 +14,9 @@ SOURCE = (
     ' Multivariate Time Series", KDD 2020.'
 )
 PROTOCOL = (
-    "P, R and F1 are point-adjusted means over entities, each at the threshold that its test labels"
-    " choose. F1\\* is the F1 of the mean P and R. Plain F1 is unadjusted, also"
-    " at the best threshold."
+    "P, R and F1 are point-adjusted means over entities, each at the threshold that its test"
+    " labels choose. F1\\* is the F1 of the mean P and R. Plain F1 is unadjusted, also at the best"
+    " threshold."
 )
 
 _SETS = ("swat", "wadi", "smd", "smap", "msl")
