@@ -110,8 +110,8 @@ def _random_draws(
         chances = entity.test.shape[1] if method.per_channel else 1
         risk = min(1 - (1 - method.risk) ** chances, 0.999) if chances > 1 else method.risk
         # LSTM-NDT's rule starts two deviations up, which no uniform score reaches.
-        rule = "pot" if method.threshold == "ndt" else method.threshold
-        threshold = dataclasses.replace(method, risk=risk, threshold=rule).alarm_level(normal)
+        rule = "pot" if method.threshold_rule == "ndt" else method.threshold_rule
+        threshold = dataclasses.replace(method, risk=risk, threshold_rule=rule).alarm_level(normal)
         return Scored(result.labels, scores, channels, scores > threshold, threshold, normal)
 
     for draw in range(RANDOM_DRAWS):

@@ -78,7 +78,7 @@ def test_the_adaptive_threshold_is_spot_on_the_scores(detector):
 
 
 def test_adapting_starts_from_the_method_s_own_threshold():
-    detector = Detector("pca", threshold="quantile", risk=1e-3).fit(readings(300))
+    detector = Detector("pca", threshold_rule="quantile", risk=1e-3).fit(readings(300))
     assert detector.stream(adaptive=True).threshold == pytest.approx(detector.threshold_)
 
 

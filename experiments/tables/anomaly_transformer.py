@@ -59,7 +59,7 @@ def _runs(model: str | None, dataset: str, *flags: str, seeds: int = 1) -> tuple
     if model is None:
         return ()
     if model != _MODEL:
-        rule = ("--threshold=quantile", f"--risk={_RISKS.get(dataset, 0.01)}")
+        rule = ("--threshold_rule=quantile", f"--risk={_RISKS.get(dataset, 0.01)}")
         flags = (f"--protocol={_MODEL}", *rule, *flags)
     return Recipe(model, dataset, flagfile=model == _MODEL).runs(*flags, seeds=seeds)
 

@@ -111,7 +111,7 @@ def thresholds() -> list[Row]:
     return [
         Row(dataset_name(dataset), label, _rescored(runs_of("tranad", dataset), *flags))
         for dataset in SETS
-        for label, flags in (("POT", ()), ("block maxima", ("--threshold=block_maxima",)))
+        for label, flags in (("POT", ()), ("block maxima", ("--threshold_rule=block_maxima",)))
     ]
 
 

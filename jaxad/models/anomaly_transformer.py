@@ -118,7 +118,7 @@ class AnomalyTransformer(NeuralMethod):
     learning_rate: float = 1e-4
     validation: float = 0.2
     patience: int = 3
-    threshold: str = "quantile"
+    threshold_rule: str = "quantile"
     risk: float = 0.01
     width: int = setting(512, "Features in each layer.", minimum=2, maximum=4096)
     heads: int = setting(8, "Attention heads.", minimum=1, maximum=64)

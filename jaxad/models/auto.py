@@ -98,7 +98,7 @@ class Auto(DirectMethod):
         return Scores(now + room * drop / (drop + spread + _SMALLEST_DROP), errors[self.warm_up :])
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
-        if self.threshold != "pot":
+        if self.threshold_rule != "pot":
             return super().alarm_level(normal)
         # Real training data holds a few faults. The median over blocks of time ignores them.
         blocks = np.array_split(normal, np.clip(len(normal) // _BLOCK_ROWS, 1, _MOST_BLOCKS))

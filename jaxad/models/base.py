@@ -44,7 +44,7 @@ class Method(Settings):
         minimum=0,
         maximum=0.9,
     )
-    threshold: str = setting(
+    threshold_rule: str = setting(
         "pot", "The label-free threshold's rule.", choices=("pot", "block_maxima", "quantile")
     )
     risk: float = setting(1e-4, "Share of normal rows expected to alarm.", above=0, below=1)
@@ -52,7 +52,12 @@ class Method(Settings):
     per_channel: bool = setting(False, "Give each channel a threshold, and alarm if any is passed.")
 
     diagnoses: ClassVar[bool] = True
-    scoring_settings: ClassVar[tuple[str, ...]] = ("threshold", "risk", "tail_level", "per_channel")
+    scoring_settings: ClassVar[tuple[str, ...]] = (
+        "threshold_rule",
+        "risk",
+        "tail_level",
+        "per_channel",
+    )
 
     @property
     def span(self) -> int:
@@ -98,9 +103,9 @@ class Method(Settings):
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
         """The label-free threshold for scores like those of these normal rows."""
-        if self.threshold == "pot":
+        if self.threshold_rule == "pot":
             return float(thresholds.pot(normal, self.risk, level=self.tail_level))
-        rule = thresholds.quantile if self.threshold == "quantile" else thresholds.block_maxima
+        rule = thresholds.quantile if self.threshold_rule == "quantile" else thresholds.block_maxima
         return float(rule(normal, self.risk))
 
     def trade_offs(self) -> list[dict[str, Any]]:

@@ -67,7 +67,7 @@ class LSTMNDT(Forecaster, Stepwise):
     batch_size: int = 64
     validation: float = 0.2
     patience: int = 10
-    threshold: str = setting(
+    threshold_rule: str = setting(
         "ndt",
         "The label-free threshold's rule.",
         choices=("ndt", "pot", "block_maxima", "quantile"),
@@ -112,7 +112,7 @@ class LSTMNDT(Forecaster, Stepwise):
         return super().combine(calibration, smoothed)
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
-        if self.threshold != "ndt":
+        if self.threshold_rule != "ndt":
             return super().alarm_level(normal)
         level = thresholds.ndt(normal)
         outliers = thresholds.prune(normal, level, min_drop=self.min_drop)

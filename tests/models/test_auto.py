@@ -238,7 +238,7 @@ def test_the_threshold_follows_the_risk_and_the_rule():
     for risk in (0.1, 1e-3, 1e-4):
         level = make_method("auto", risk=risk).alarm_level(scores)
         assert level == pytest.approx(-np.log(risk), rel=0.05)
-    plain = make_method("auto", threshold="quantile").alarm_level(scores)
+    plain = make_method("auto", threshold_rule="quantile").alarm_level(scores)
     assert plain == thresholds.quantile(scores, 1e-3)
 
 

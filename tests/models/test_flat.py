@@ -39,6 +39,6 @@ def test_a_memorisers_threshold_holds_on_fresh_rows(name):
     # Smooth noise, in which a window is much nearer to those that overlap it than to any other.
     noise = np.random.default_rng(0).normal(size=(2020, 6))
     values = np.lib.stride_tricks.sliding_window_view(noise, 8, axis=0).mean(axis=2)
-    method = make_method(name, threshold="quantile", risk=0.1)
+    method = make_method(name, threshold_rule="quantile", risk=0.1)
     model = fit(method, {"plant": [values[:600]]}).models["plant"]
     assert 0.03 < model.alarms(scores_of(model, values[620:])).mean() < 0.2

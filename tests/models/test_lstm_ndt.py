@@ -65,5 +65,5 @@ def test_a_poor_forecast_of_the_first_row_raises_no_alarm():
 
 def test_other_rules_can_be_chosen():
     normal = np.random.default_rng(0).exponential(size=500)
-    method = make_method("lstm_ndt", threshold="quantile", risk=0.1)
+    method = make_method("lstm_ndt", threshold_rule="quantile", risk=0.1)
     assert method.alarm_level(normal) == thresholds.quantile(normal, 0.1)

@@ -49,8 +49,8 @@ def test_also_gives_what_a_run_with_those_settings_gives(command, tmp_path):
         assert status == 0, err
         return json.loads((tmp_path / out_dir / "results.json").read_text())
 
-    both = results("a", "--also=protocol=tranad+threshold=quantile+risk=0.05")
-    alone = results("b", "--protocol=tranad", "--threshold=quantile", "--risk=0.05")["summary"]
+    both = results("a", "--also=protocol=tranad+threshold_rule=quantile+risk=0.05")
+    alone = results("b", "--protocol=tranad", "--threshold_rule=quantile", "--risk=0.05")["summary"]
     (variant,) = both["trade_offs"]
     assert variant["summary"] == alone | {"random": {"paper": alone["random"]["paper"]}}
     assert both["summary"]["f1"] != alone["f1"]
