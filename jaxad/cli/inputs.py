@@ -9,6 +9,7 @@ from jaxad.cli.commands import Request
 from jaxad.cli.console import note
 from jaxad.data.scaling import repairs
 from jaxad.data.tables import ReadOptions, Schema, Table, read_table
+from jaxad.data.tables.names import locate
 from jaxad.errors import JaxadError
 from jaxad.fitted import Fitted
 from jaxad.learnt import Learnt, combinations
@@ -38,10 +39,11 @@ class Loaded(NamedTuple):
 def load(request: Request, labelled: bool = False) -> Loaded:
     """The detector that is the request's first path, to be used on `labelled` data or not."""
     runtime.configure()
-    learnt, _ = saving.restore(request.paths[0])
+    learnt, chosen = saving.restore(request.paths[0])
     choices = _choices(request, learnt)
     fixed = {"scored": request.given["scored"] or None} if "scored" in request.given else {}
-    wanted, reading = combinations(choices), ReadOptions(**reading_flags(request))
+    wanted = combinations(choices)
+    reading = ReadOptions(**reading_flags(request, chosen, learnt.schema))
     return Loaded(
         learnt,
         [learnt.level(**settings, **fixed) for settings in wanted],
@@ -51,17 +53,25 @@ def load(request: Request, labelled: bool = False) -> Loaded:
     )
 
 
-def reading_flags(request: Request) -> dict[str, Any]:
-    """The reading options that were typed."""
+def reading_flags(request: Request, saved: dict[str, Any], schema: Schema | None) -> dict[str, Any]:
+    """The reading options that were typed, over the `saved` ones that a schema does not hold."""
     known = flags.kinds(options.Reading)
-    return {name: value for name, value in request.given.items() if name in known and value != ""}
+    typed = {name: value for name, value in request.given.items() if name in known and value != ""}
+    columns = ReadOptions(**typed).columns
+    if (
+        schema
+        and columns
+        and set(locate(columns, schema.channels)) != {*range(len(schema.channels))}
+    ):
+        raise JaxadError("--columns is fixed by training: choose among them with --scored=")
+    return {name: saved[name] for name in ("time_column", "ignore") if name in saved} | typed
 
 
-def read(path: Path, reading: ReadOptions, schema: Schema | None) -> Table:
+def read(path: Path, reading: ReadOptions, expect: Schema | None, widen: bool = False) -> Table:
     """The table in a file."""
     if str(path) != "-" and not path.exists():
         raise JaxadError(f"{path} does not exist: check the name and the working folder")
-    return read_table(path, reading, expect=schema)
+    return read_table(path, reading, expect=expect, widen=widen)
 
 
 def tell_repairs(table: Table, learnt: Learnt, source: str = "") -> None:

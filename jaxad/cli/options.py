@@ -11,10 +11,10 @@ class Reading(Settings):
     """The fields of `ReadOptions`."""
 
     time_column: str = setting("", "The column of times, DATE,TIME for a pair, or none.")
-    time_format: str = setting("", "A strptime format, or s, ms, us or ns for times since 1970.")
+    time_format: str = setting("", "A strptime format; s, ms, us or ns since 1970; or excel.")
     day_first: bool = setting(False, "Whether 01/02/2024 is the first of February: true or false.")
     label_column: str = setting("", "The column of labels, or none. Only evaluate uses labels.")
-    anomaly_label: str = setting("", "The label that means anomalous.")
+    anomaly_label: str = setting("", "The labels that mean anomalous, separated by commas.")
     ignore: str = setting("", "Columns to leave out, separated by commas.")
     columns: str = setting("", "The only columns to take as channels, separated by commas.")
     na_values: str = setting("", "More words that mean no reading, such as -9999.")

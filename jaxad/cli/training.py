@@ -10,12 +10,12 @@ from jaxad import runtime, saving
 from jaxad.cli import flags, inputs, options
 from jaxad.cli.commands import Request
 from jaxad.cli.console import counted, note, say
-from jaxad.data.tables import ReadOptions, Schema, Table
+from jaxad.data.tables import ReadOptions, Table, read_runs
 from jaxad.errors import JaxadError
 from jaxad.learnt import Learnt, learn
 from jaxad.models import make_method, method_class
 
-# Saved as parameters, so that a loaded detector that is fitted afresh takes the same columns.
+# Saved as parameters, so that a loaded detector takes the same columns.
 _ROLES = ("time_column", "label_column", "ignore", "columns")
 
 
@@ -39,12 +39,13 @@ def fit(request: Request) -> None:
     # Any method may be given these two, and says so if it has no use for them.
     settings |= request.settings({"epochs": int, "batch_size": int} | kinds, model)
     method = make_method(model, **settings)
-    reading = inputs.reading_flags(request)
-    tables = _read_runs(request.paths, ReadOptions(**reading), earlier.schema if earlier else None)
-    for line in tables[0].describe():
+    expect = earlier.schema if earlier else None
+    reading = inputs.reading_flags(request, chosen, expect)
+    tables = read_runs(inputs.read, request.paths, ReadOptions(**reading), expect)
+    runs, schema = [table.values for table in tables], tables[-1].schema
+    for line in dataclasses.replace(tables[0], schema=schema).describe():
         say(line)
 
-    runs, schema = [table.values for table in tables], tables[0].schema
     shape = "training {percentage:3.0f}% |{bar:30}| {elapsed}<{remaining}"
     with tqdm(total=1.0, bar_format=shape, disable=None, leave=False) as bar:
 
@@ -57,13 +58,6 @@ def fit(request: Request) -> None:
     roles = {name: value for name, value in (chosen | reading).items() if name in _ROLES}
     saving.save(folder, learnt, kept | roles | scoring)
     _tell(learnt, tables, request.paths, folder)
-
-
-def _read_runs(paths: list[Path], reading: ReadOptions, schema: Schema | None) -> list[Table]:
-    tables: list[Table] = []
-    for path in paths:
-        tables.append(inputs.read(path, reading, tables[0].schema if tables else schema))
-    return tables
 
 
 def _tell(learnt: Learnt, tables: list[Table], paths: list[Path], folder: Path) -> None:

@@ -85,3 +85,15 @@ def test_saves_even_if_nobody_reads_what_it_says(monkeypatch):
 def test_every_reading_option_is_a_flag():
     fields = {field.name for field in dataclasses.fields(ReadOptions)}
     assert set(flags.kinds(options.Reading)) == fields
+
+
+def test_later_commands_take_the_columns_that_fit_took():
+    frame = readings(300).astype({"time": str})
+    frame.loc[7, "time"] = "soon"
+    frame.to_csv("odd.csv", index=False)
+    assert command("fit", "odd.csv", "--out=odd", "--model=pca").status == 2
+    assert command("fit", "odd.csv", "--out=odd", "--model=pca", "--ignore=time").status == 0
+    assert list(command("score", "odd", "odd.csv").table.row) == list(range(300))
+    assert command("fit", "odd.csv", "--out=odd", "--start_from=odd").status == 0
+    refused = command("score", "odd", "odd.csv", "--columns=flow")
+    assert refused.status == 2 and "--scored" in refused.err

@@ -1,11 +1,12 @@
 """From a grid of cells to a table of channels, times and labels."""
 
 import contextlib
+import dataclasses
 
 import numpy as np
 
 from jaxad.data.tables.aligning import align, extra_notes
-from jaxad.data.tables.channels import gather
+from jaxad.data.tables.channels import Channels, gather
 from jaxad.data.tables.grid import Grid, is_blank
 from jaxad.data.tables.labels import read_labels
 from jaxad.data.tables.names import listed, require
@@ -17,11 +18,11 @@ from jaxad.data.tables.times import Times, read_times
 from jaxad.errors import JaxadError
 
 
-def assemble(grid: Grid, options: ReadOptions, expect: Schema | None) -> Table:
+def assemble(grid: Grid, options: ReadOptions, expect: Schema | None, widen: bool) -> Table:
     named, earlier = grid.named, expect or Schema(())
     positions, roles = _choose_channels(grid, options, expect)
     check_channels(len(positions))
-    channels = gather(grid, positions, options, expect)
+    channels = gather(grid, positions, options, expect, widen)
     left_out = {
         grid.names[i]: why for i, why in sorted((roles.left_out | channels.left_out).items())
     }
@@ -57,6 +58,7 @@ def assemble(grid: Grid, options: ReadOptions, expect: Schema | None) -> Table:
         label_column=None if roles.label is None else grid.names[roles.label],
         states=channels.states,
         units=channels.units,
+        blank=_blank(channels),
         na_values=tuple(options.na_values),
         header=grid.header,
         encoding=grid.encoding,
@@ -66,6 +68,9 @@ def assemble(grid: Grid, options: ReadOptions, expect: Schema | None) -> Table:
         time_format=options.time_format,
         anomaly_label=options.anomaly_label,
     )
+    if widen:
+        blank = tuple(name for name in _blank(channels) if name in schema.blank)
+        schema = dataclasses.replace(schema, states=channels.states, blank=blank)
     return Table(
         values=channels.values,
         channels=channels.names,
@@ -78,6 +83,12 @@ def assemble(grid: Grid, options: ReadOptions, expect: Schema | None) -> Table:
         notes=tuple(notes),
         schema=schema,
     )
+
+
+def _blank(channels: Channels) -> tuple[str, ...]:
+    # The first row rules most channels out, which saves a pass over the table.
+    values, maybe = channels.values, np.isnan(channels.values[:1]).all(axis=0)
+    return tuple(channels.names[i] for i in np.flatnonzero(maybe) if np.isnan(values[:, i]).all())
 
 
 def _choose_channels(

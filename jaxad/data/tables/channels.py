@@ -27,10 +27,10 @@ class Channels(NamedTuple):
 
 
 def gather(
-    grid: Grid, positions: Sequence[int], options: ReadOptions, expect: Schema | None
+    grid: Grid, positions: Sequence[int], options: ReadOptions, expect: Schema | None, widen: bool
 ) -> Channels:
     """With `expect`, `positions` are its channels. Otherwise text may yet be left out."""
-    gaps = Gaps((*options.na_values, *(expect.na_values if expect else ())))
+    gaps = Gaps(options.na_values)
     numbers = readings.Numbers(grid, options, expect, gaps)
     names = dict(zip(positions, expect.channels, strict=True)) if expect else {}
     states, units = (dict(expect.states), dict(expect.units)) if expect else ({}, {})
@@ -54,6 +54,10 @@ def gather(
                 left_out[position] = found
                 continue
             states[name] = found
+        elif expect and name in expect.blank:
+            words = readings.without_strays(words)
+        elif widen and name in states:
+            states[name] = readings.widened(states[name], words, gaps)
         if name in states:
             columns[position], new = readings.state_codes(words, states[name], gaps)
             notes += [readings.new_states_note(name, new)] if new else []

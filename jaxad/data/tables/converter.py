@@ -21,7 +21,7 @@ class Converter:
     ) -> None:
         self._schema, self._delimiter, self._notes = schema, delimiter, notes
         self._given = options.decimal
-        self._gaps = Gaps((*options.na_values, *schema.na_values))
+        self._gaps = Gaps(options.na_values)
         self._states = [schema.states.get(name) for name in schema.channels]
         self._proven: set[str] = set()
         self._proven_by_channel: list[set[str]] = [set() for _ in schema.channels]
@@ -67,8 +67,10 @@ class Converter:
         return code
 
     def _number(self, channel: int, cell: str) -> Number:
-        unit = self._schema.units.get(self._schema.channels[channel], "")
-        if (number := number_in(fold(cell), self._gaps, unit)) is None:
+        name = self._schema.channels[channel]
+        if (number := number_in(fold(cell), self._gaps, self._schema.units.get(name, ""))) is None:
+            if name in self._schema.blank:
+                return Number(np.nan)
             raise self._error(channel, stray_message(cell))
         if self._given and number.sign not in ("", self._given) and not number.doubtful:
             raise self._error(channel, decimals.contradiction(quoted(cell), self._given))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from jaxad.data.tables.cells import kind_of
 from jaxad.data.tables.options import ReadOptions
+from jaxad.data.tables.schema import Schema
 from jaxad.errors import JaxadError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")  # in order of preference
@@ -52,16 +53,23 @@ def usual_width(rows: Sequence[Sequence[object]]) -> int:
     return max(counts, key=lambda width: (counts[width], sum(len(r) == width for r in rows), width))
 
 
-def find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
+def candidates(expect: Schema | None) -> tuple[str, ...]:
+    """The usual delimiters, then the first table's if it was another."""
+    own = expect.delimiter if expect else None
+    return DELIMITERS if own is None or own in DELIMITERS else (*DELIMITERS, own)
+
+
+def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | None) -> str:
     """The delimiter that leaves the most of the text in cells that are numbers or times."""
     if given := options.delimiter or declared_delimiter("".join(lines[:1])):
         return given
     lines = [line.rstrip("\n") for line in lines if line.strip()]
     later = lines[len(lines) // 2 :]
-    if not lines or (options.decimal == "," and all(map(_ONE_DECIMAL_COMMA.fullmatch, later))):
+    decimal = options.decimal or (expect.decimal if expect and len(expect.columns) == 1 else None)
+    if not lines or (decimal == "," and all(map(_ONE_DECIMAL_COMMA.fullmatch, later))):
         return ";"
     merits = {}
-    for delimiter in DELIMITERS:
+    for delimiter in candidates(expect):
         rows = [split(line, delimiter) for line in lines[-20:] if delimiter in line.strip(" ")]
         if len(rows) >= len(later[-20:]) / 2 and usual_width(rows) > 1:
             merits[delimiter] = _share_of_values(rows[len(rows) // 2 :])

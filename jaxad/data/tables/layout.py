@@ -15,8 +15,8 @@ HEAD_ROWS = 200
 MOST_UNIT_ROWS = 3
 _COLUMNS_JUDGED = 300
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%].*|[a-zμ]{1,3}[23]?/[a-z]{1,3}[23]?|[kmμ](pa|w|wh|v|a|hz|g|m|s|b)"
-    r"|m?bar|psi|rpm|hz|pa|ppm|deg ?[cf]?|sec|units?"
+    r"[(\[].*[)\]]|(vol|wt)?\.? ?[°%] ?\S{0,6}|[a-zμ]{1,3}[23]?/[a-z]{1,3}[23]?"
+    r"|[kmμ](pa|w|wh|v|a|hz|g|m|s|b)|m?bar|psi|rpm|hz|pa|ppm|deg ?[cf]?|sec|units?"
 )
 _WHOLE = re.compile(r"\s*-?\d+\s*")
 
@@ -87,7 +87,10 @@ def _find_header(
     table = [cells for _, cells in rows]
     kinds = [[kind_of(cell, gaps) for cell in cells[:_COLUMNS_JUDGED]] for cells in table]
     usual = _usual_kinds(kinds[len(kinds) // 2 :])
-    start = next((i for i, row in enumerate(kinds) if _is_data(row, usual)), len(rows))
+    data = (
+        i for i, row in enumerate(kinds) if _is_data(row, usual) or _is_outage(table[i], row, usual)
+    )
+    start = next(data, len(rows))
     if start + 1 < len(rows) and counts_columns(table[start]) and "word" in kinds[start + 1]:
         later = (i for i in range(start + 1, len(rows)) if _is_data(kinds[i], usual))
         start = following if (following := next(later, start)) > start + 1 else start
@@ -130,6 +133,11 @@ def _is_data(row: Sequence[str], usual: Sequence[str]) -> bool:
         return len(row) - row.count("gap") > 1 or len(usual) == 1
     fitting = [kind == wanted for kind, wanted in pairs if kind != "gap"]
     return all(fitting) and (bool(fitting) or set(row) == {"gap"})
+
+
+def _is_outage(cells: Sequence[str], row: Sequence[str], usual: Sequence[str]) -> bool:
+    """Whether a row is a time and spelt-out gaps. A date with blanks after it may be a title."""
+    return len(row) == len(usual) and set(row) == {"time", "gap"} and all(map(str.strip, cells))
 
 
 def _merit(cells: Sequence[str], known: Collection[str]) -> float:

@@ -22,8 +22,8 @@ _MAYBE_LABEL = re.compile(
     r".*\b(labels?|lable|anomal(y|ies|ous)|attack|outlier|changepoint)\b.*"
     r"|(is ?)?(class|target|fault|failure|abnormal)|y"
 )
-_INDEX = re.compile(r"unnamed \d+( \d+)?|index( level \d+)?|idx|level \d+|row( ?(id|no|number))?")
-_MAYBE_INDEX = re.compile(r"|id|n|no|nr|sample|record|seq|step")
+_INDEX = re.compile(r"unnamed \d+( \d+)?|index( level \d+)?|idx|row( ?(id|no|number))?")
+_MAYBE_INDEX = re.compile(r"|id|n|no|nr|sample|record|seq|step|level \d+")
 
 
 def _matches(pattern: re.Pattern[str], name: str) -> bool:

@@ -4,7 +4,13 @@ from collections.abc import Collection
 
 from jaxad.data.tables.aligning import missing_error
 from jaxad.data.tables.cells import kind_of
-from jaxad.data.tables.delimiters import DELIMITERS, declared_delimiter, find_delimiter, split
+from jaxad.data.tables.delimiters import (
+    DELIMITERS,
+    candidates,
+    declared_delimiter,
+    find_delimiter,
+    split,
+)
 from jaxad.data.tables.layout import HEAD_ROWS, counts_columns
 from jaxad.data.tables.names import listed, locate, tidy_names
 from jaxad.data.tables.options import ReadOptions
@@ -63,7 +69,7 @@ class Opening:
     def _delimiter_of(self, line: str) -> str:
         if len(self._schema.columns) == 1 and self._schema.decimal == ",":
             return self._given or ";"
-        return self._given or find_delimiter([line], self._options)
+        return self._given or find_delimiter([line], self._options, self._schema)
 
     def _is_data(self, cells: list[str]) -> bool:
         schema, kinds = self._schema, [kind_of(cell, self._gaps) for cell in cells]
@@ -71,7 +77,8 @@ class Opening:
         if schema.named and len(cells) > 2 and counts_columns(cells) and schema.time_columns:
             return False
         if "word" not in kinds:
-            return "number" in kinds or "time" not in kinds  # A date alone is a title.
+            spelt_out = len(cells) == len(schema.columns) > 1 and all(map(str.strip, cells))
+            return "number" in kinds or "time" not in kinds or spelt_out  # A date alone is a title.
         full = "gap" not in kinds[-2:] and len(kinds) in (len(schema.channels), len(schema.columns))
         if kinds[0] == "word" and not full:  # as in `Interval,60`
             return False
@@ -81,7 +88,7 @@ class Opening:
     def _take_header(self, line: str, insist: bool) -> bool:
         """Take a line as the header if it names every channel; refuse it if it names most."""
         schema, size = self._schema, len(self._schema.channels)
-        splits = {d: split(line, d) for d in ([self._given] if self._given else DELIMITERS)}
+        splits = {d: split(line, d) for d in ([self._given] if self._given else candidates(schema))}
         matches = {
             d: locate(schema.channels, tidy_names([cells[0].removeprefix("# "), *cells[1:]])[0])
             for d, cells in splits.items()

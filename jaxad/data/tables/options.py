@@ -1,9 +1,11 @@
 """What a user can say about a table where the file itself does not."""
 
 import codecs
+import csv
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from jaxad.data.tables.schema import Schema
 from jaxad.errors import JaxadError
 
 NONE = "none"
@@ -11,7 +13,7 @@ _ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """Settings that settle an ambiguous file. `None` or an empty list means "detect it".
 
@@ -49,7 +51,7 @@ class ReadOptions:
         for name in ("ignore", "columns", "na_values"):
             given = getattr(self, name)
             given = str(given) if isinstance(given, int | float) else given
-            items = given.split(",") if isinstance(given, str) else () if given is None else given
+            items = _split(given) if isinstance(given, str) else () if given is None else given
             self._set(name, tuple(str(item).strip() for item in items if str(item).strip()))
         for name in ("time_column", "label_column", "anomaly_label"):
             if getattr(self, name) is not None:
@@ -79,5 +81,16 @@ class ReadOptions:
                     f"--encoding={self.encoding} is not known; try utf-8, utf-16 or cp1252"
                 ) from None
 
+    def knowing(self, expect: Schema | None) -> "ReadOptions":
+        """These options, with the first table's words for no reading too."""
+        if not (expect and expect.na_values):
+            return self
+        return replace(self, na_values=(*self.na_values, *expect.na_values))
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+
+def _split(items: str) -> list[str]:
+    """Split at commas, but not at those within double quotes."""
+    return next(csv.reader([" ".join(items.splitlines())], skipinitialspace=True), [])

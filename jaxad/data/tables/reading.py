@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,25 +25,38 @@ _RAGGED_SHARE = 0.01
 
 
 def read_table(
-    path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS, *, expect: Schema | None = None
+    path: str | os.PathLike[str],
+    options: ReadOptions = _DEFAULTS,
+    *,
+    expect: Schema | None = None,
+    widen: bool = False,
 ) -> Table:
-    """Read a file, or standard input for `-`. With `expect`, give that schema's channels."""
+    """Read a file, or standard input for `-`. With `expect`, give that schema's channels.
+
+    To `widen` it is to give new states numbers of their own, in the table's schema.
+    """
+    options = options.knowing(expect)
     with _naming(path):
         source = read_source(path, options, expect, lambda n: _check_width(n, options, expect))
         if isinstance(source, np.ndarray):
-            table = table_from_frame(source, options, expect=expect)
+            table = table_from_frame(source, options, expect=expect, widen=widen)
         else:
             _settle_ragged(source, max(1, int(_RAGGED_SHARE * source.rows)))
-            table = assemble(source, options, expect)
+            table = assemble(source, options, expect, widen)
         if not len(table.values):
             raise JaxadError("there are no rows of data, and at least 1 is needed")
         return table
 
 
 def table_from_frame(
-    frame: Any, options: ReadOptions = _DEFAULTS, *, expect: Schema | None = None
+    frame: Any,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    expect: Schema | None = None,
+    widen: bool = False,
 ) -> Table:
     """Read a DataFrame, or a `[time, channel]` array. An array of floats is not copied."""
+    options = options.knowing(expect)
     if isinstance(frame, str | os.PathLike):
         raise JaxadError("expected an array or a DataFrame, not a path: read the file first")
     if hasattr(frame, "to_pandas"):
@@ -55,7 +68,18 @@ def table_from_frame(
             return table
     frame = _frame(frame)
     _check_width(frame.shape[1], options, expect)
-    return assemble(grid_of_frame(frame), options, expect)
+    return assemble(grid_of_frame(frame), options, expect, widen)
+
+
+def read_runs(
+    read: Callable[..., Table], runs: Iterable[Any], options: ReadOptions, expect: Schema | None
+) -> list[Table]:
+    """Runs of one system. Without `expect`, the last one's schema has the states of them all."""
+    tables: list[Table] = []
+    for run in runs:
+        earlier = tables[-1].schema if tables else expect
+        tables.append(read(run, options, expect=earlier, widen=bool(tables) and not expect))
+    return tables
 
 
 def read_frame(path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
@@ -140,7 +164,7 @@ def _plain_table(array: np.ndarray, options: ReadOptions, expect: Schema | None)
     """The table of an array whose every column is a channel, made without pandas."""
     if array.dtype.kind not in "fiub":
         return None
-    width, gaps = array.shape[1], Gaps((*options.na_values, *(expect.na_values if expect else ())))
+    width, gaps = array.shape[1], Gaps(options.na_values)
     if expect is None:
         if options.columns or options.ignore or options.time_column or options.label_column:
             return None

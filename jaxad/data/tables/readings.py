@@ -27,6 +27,7 @@ from jaxad.errors import JaxadError
 
 MOST_STATES = 16
 _WITH_UNIT = re.compile(r"([-+\u2212]?\d[\d., ]*?) ?([^\d\s.,:/_-]\D{0,7}[23]?)")
+_MULTIPLIERS = ("k", "m", "g", "b", "t", "mn", "bn")
 _GAP = Number(np.nan)
 
 
@@ -75,6 +76,11 @@ def read_words(cells: pd.Series, gaps: Gaps, unit: str = "") -> Words:
     return Words(codes, words, numbers)
 
 
+def without_strays(column: Words) -> Words:
+    """The column with a gap for each word that is no number."""
+    return column._replace(numbers=[number or _GAP for number in column.numbers])
+
+
 def shared_unit(column: Words) -> str:
     """The unit that follows the number in most cells, as in `12 kPa`."""
     strays = column.strays
@@ -82,7 +88,9 @@ def shared_unit(column: Words) -> str:
     units = [match[2] for match in matches if match]
     if 2 * len(units) <= len(matches) or len(strays) <= len(column.spelt):
         return ""
-    return max(units, key=units.count)
+    unit = max(units, key=units.count)
+    # Beside a bare number, a suffix may be a multiplier, as in 950 and 1.2K.
+    return "" if unit in _MULTIPLIERS and any(one.value for one in column.spelt) else unit
 
 
 def is_text(column: Words) -> bool:
@@ -105,6 +113,13 @@ def find_states(column: Words, gaps: Gaps, chosen: bool) -> tuple[str, ...] | st
     if not chosen and (rows == len(states) or 2 * rows < len(column.codes)):
         return "text"
     return states
+
+
+def widened(states: tuple[str, ...], column: Words, gaps: Gaps) -> tuple[str, ...]:
+    """The states, then as many of the column's other words as there is room for."""
+    found = {state_of(word) for word in column.words if word not in gaps.among_words}
+    new = sorted(state for state in found if code_of(state, states) == len(states))
+    return (*states, *new)[:MOST_STATES]
 
 
 def state_codes(
@@ -159,7 +174,8 @@ class Numbers:
             row, count = column.first(strays), column.rows_with(strays)
             message = stray_message(self._grid.columns[position].iloc[row])
             others = f" ({count:,} cells there are not)" if count > 1 else ""
-            raise self._error(position, row, f"{message}, or --ignore= the column{others}")
+            cure = "" if self._expect else ", or --ignore= the column"
+            raise self._error(position, row, f"{message}{cure}{others}")
         self._columns[position] = column
         self._proven |= decimals.proven_signs(column.spelt)
 

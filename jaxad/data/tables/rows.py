@@ -42,6 +42,10 @@ class BadLine(NamedTuple):
     message: str
 
 
+class _NoLineFits(JaxadError):
+    """The flags do not fit the header, so no later line can do better."""
+
+
 class _Plan(NamedTuple):
     """Where a row has what, which its first row of data settles."""
 
@@ -63,10 +67,11 @@ class RowReader:
     """
 
     def __init__(self, file: IO[bytes], schema: Schema, options: ReadOptions | None = None) -> None:
-        self._file, self._schema, self._options = file, schema, options or ReadOptions()
+        self._file, self._schema = file, schema
+        self._options = (options or ReadOptions()).knowing(schema)
         self.time_column: str | None = None
         self.notes: list[str] = []
-        self._gaps = Gaps((*self._options.na_values, *schema.na_values)).among_numbers
+        self._gaps = Gaps(self._options.na_values).among_numbers
         self._opening = Opening(schema, self._options, self._gaps, self.notes)
         self._plan: _Plan | None = None
         self._unit_rows = 0
@@ -86,6 +91,8 @@ class RowReader:
                 if row := self._row(number, line):
                     started = True
                     yield row
+            except _NoLineFits:
+                raise
             except JaxadError as error:
                 if not started and not self._header:  # The next line may show the layout better.
                     self._opening.delimiter, self._plan = "", None
@@ -171,11 +178,15 @@ class RowReader:
         positions = locate(numeric, names) if schema.named else range(len(names))
         return len(cells) == len(names) and is_units(cells, self._gaps, positions)
 
+    def _is_optional(self, title: str) -> bool:
+        schema, [name] = self._schema, tidy_names([title])[0]
+        extra = schema.named and locate([name], [*schema.columns, *schema.channels]) == [None]
+        return extra or title.strip() in ("", *schema.optional_columns)
+
     def _make_plan(self, cells: list[str]) -> _Plan:
-        optional = self._schema.optional_columns
         header = self._header and align_header(self._header, self._delimiter, [(0, cells)])
         least = width = len(header or cells)
-        while header and least > 1 and header[least - 1].strip() in ("", *optional):
+        while header and least > 1 and self._is_optional(header[least - 1]):
             least -= 1
         if fault := width_fault(cells, least, width):
             raise JaxadError(fault)
@@ -185,7 +196,10 @@ class RowReader:
         if not header and width > len(self._schema.columns) and not cells[-1].strip():
             least -= 1
             del grid.names[-1], grid.columns[-1]
-        channels, roles = align(grid, self._options, self._schema)
+        try:
+            channels, roles = align(grid, self._options, self._schema)
+        except JaxadError as error:
+            raise _NoLineFits(error) if header and self._schema.named else error from None
         self.time_column = ",".join(grid.names[position] for position in roles.time) or None
         self.notes += grid.notes + extra_notes(grid, roles, self._schema)
         convert = Converter(self._schema, self._options, self._delimiter, self.notes)

@@ -12,7 +12,7 @@ from jaxad.errors import JaxadError
 
 MAX_CHANNELS = 10_000
 _FORMAT = 1
-_LISTS = {"channels", "columns", "optional_columns", "time_columns", "na_values"}
+_LISTS = {"channels", "columns", "optional_columns", "time_columns", "blank", "na_values"}
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Schema:
         optional_columns: the last columns, if most rows stopped before them.
         states: for each channel of words, the words that 0, 1, ... stand for.
         units: for each channel with a unit in its cells, that unit.
+        blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
     """
 
@@ -37,6 +38,7 @@ class Schema:
     label_column: str | None = None
     states: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
     units: dict[str, str] = field(default_factory=dict, hash=False)
+    blank: tuple[str, ...] = ()
     na_values: tuple[str, ...] = ()
     header: bool | None = None
     encoding: str | None = None
@@ -102,6 +104,8 @@ class Table:
         for name, states in self.schema.states.items():
             codes = ", ".join(f"{state}={code}" for code, state in enumerate(states))
             lines.append(f"states of {name}: {codes}")
+        if units := [f"{name} ({unit})" for name, unit in self.schema.units.items()]:
+            lines.append(f"units taken off: {listed(units, 60)}")
         lines.append(f"labels: {self.label_column or 'none'}")
         if self.left_out:
             reasons = [f"{name} ({reason})" for name, reason in self.left_out.items()]

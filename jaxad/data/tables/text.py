@@ -52,7 +52,7 @@ def _read(
     lines = list(io.StringIO(mend(_head(text, int(options.header_row or 0)))))
     if lines and lines[0].lstrip().lower().startswith(("{", "[{", "[[", "<?xml", "<!doc", "<html")):
         raise JaxadError("this is JSON, XML or HTML: save it as CSV, xlsx or Parquet")
-    delimiter = find_delimiter(lines, options)
+    delimiter = find_delimiter(lines, options, expect)
     rows = list(records(lines, delimiter))
     if rows:
         check_width(usual_width([cells for _, cells in rows]))
@@ -155,12 +155,14 @@ def _numeric_columns(
     if sign := options.decimal or sole(proven):
         return set(columns), sign
     # Otherwise the text is kept, as later rows may prove the sign, unless custom leaves no doubt.
-    return set(columns) if not proven and _has_points(columns.values(), grid) else set(), None
+    return set(columns) if not proven and _has_points(
+        columns.values(), grid, expect
+    ) else set(), None
 
 
-def _has_points(columns: Iterable[list[Number]], grid: Grid) -> bool:
+def _has_points(columns: Iterable[list[Number]], grid: Grid, expect: Schema | None) -> bool:
     doubtful = [numbers for numbers in columns if any(number.doubtful for number in numbers)]
     if not doubtful:
         return grid.delimiter == ","
     signs = {number.sign for numbers in doubtful for number in numbers}
-    return "," not in signs and customary_sign(".", grid.delimiter, None, "" in signs) == "."
+    return "," not in signs and customary_sign(".", grid.delimiter, expect, "" in signs) == "."

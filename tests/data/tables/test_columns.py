@@ -203,3 +203,27 @@ def test_a_frame_of_extension_types(backend, same):
     table = table_from_frame(frame.convert_dtypes(dtype_backend=backend))
     same(table.values, [[1.5, 0], [np.nan, 1], [2, 0]])
     assert isinstance(table.time, pd.DatetimeIndex) and list(table.time) == list(times)
+
+
+@pytest.mark.parametrize(
+    ("text", "channels"),
+    [
+        ("level_1,Level 2\n57,3\n55,1\n58,2\n", ("level_1", "Level 2")),
+        (
+            "Station,North,\ntime,Temp °C,RH %\n2024-03-01 10:00,20.5,40\n",
+            ("Temp °C", "RH %"),
+        ),
+    ],
+)
+def test_a_sensor_s_name_is_taken_for_neither_an_index_nor_a_unit(read, text, channels):
+    assert read(text).channels == channels
+
+
+def test_a_multiplier_is_not_taken_for_a_unit(read, refusal):
+    assert "'1.2K' is not a number" in refusal("requests,b\n950,1\n1.2K,2\n1.3K,4\n")
+    assert "units taken off: a (kpa)" in read("a,b\n0,1\n12 kPa,2\n13 kPa,4\n").describe()
+
+
+def test_a_quoted_item_of_a_list_may_hold_a_comma(read, same):
+    table = read('a;"Flow, m3/h"\n0;1\n-9999,0;2\n', ignore='"Flow, m3/h"', na_values='"-9999,0"')
+    same(table.values, [[0], [np.nan]])
