@@ -23,7 +23,7 @@ class Experiment(Settings):
 
     model: str = setting("", f"The method. One of: {', '.join(METHODS)}.")
     dataset: str = setting("", f"The data set. One of: {', '.join(DATASETS)}.")
-    entities: str = setting("", "Entities to run, separated by commas. Empty is all.")
+    entities: str = setting("", "Names with commas, or all. Empty is those at hand, if any.")
     seed: int = setting(0, "Decides the first weights, the order of windows and dropout.")
     downsample: int = setting(
         1, "Replace each block of this many rows with its median.", minimum=1, maximum=100_000
@@ -89,7 +89,6 @@ class Reporting(Settings):
 class Training(Settings):
     """The method's settings that any command may carry. Each method has its own defaults."""
 
-    window: int = setting(0, "Rows in a window.")
     epochs: int = setting(0, "Passes over the training windows.")
     batch_size: int = setting(0, "Windows in one update.")
 

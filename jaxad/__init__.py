@@ -3,14 +3,23 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxad.errors import JaxadError, JaxadWarning
+from jaxad.errors import DivergenceError, JaxadError, JaxadWarning, NotFittedError
 
 if TYPE_CHECKING:
     from jaxad import metrics, thresholds
     from jaxad.detector import Detector, load
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "JaxadError", "JaxadWarning", "load", "metrics", "thresholds"]
+__all__ = [
+    "Detector",
+    "DivergenceError",
+    "JaxadError",
+    "JaxadWarning",
+    "NotFittedError",
+    "load",
+    "metrics",
+    "thresholds",
+]
 
 
 def __getattr__(name: str) -> Any:

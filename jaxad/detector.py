@@ -5,7 +5,7 @@ import numbers
 import os
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from jaxad import saving
 from jaxad.data.scaling import repairs
-from jaxad.data.tables import ReadOptions, Schema, Table, table_from_frame
-from jaxad.errors import JaxadError, JaxadWarning
+from jaxad.data.tables import ReadOptions, Schema, Table, read_runs, table_from_frame
+from jaxad.errors import JaxadError, JaxadWarning, NotFittedError
 from jaxad.files import write_text
 from jaxad.intervals import Merger
 from jaxad.learnt import Learnt, combinations, learn
@@ -24,14 +24,15 @@ from jaxad.report import render
 from jaxad.stream import Stream
 from jaxad.verdicts import Outcome, Panel
 
-_READING = tuple(field.name for field in dataclasses.fields(ReadOptions))
+# The other reading options describe files, which a Detector is never given.
+_READING = (
+    *("time_column", "time_format", "day_first", "label_column", "anomaly_label"),
+    *("ignore", "columns", "na_values", "decimal"),
+)
 
 
-class NotFittedError(JaxadError, AttributeError):
-    """Also an AttributeError, so that `hasattr(detector, "threshold_")` works."""
-
-
-class Level(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Level:
     """The result at one sensitivity."""
 
     settings: dict[str, Any]
@@ -51,7 +52,7 @@ class Detector:
         seed: fixes every random choice.
         **settings: any setting of the method, such as `window` or `risk`; `scored`, the channels
             that count towards the score; and `columns`, `ignore`, `time_column`, `label_column`
-            or another of `ReadOptions`, which say what the columns of a DataFrame are.
+            and the other reading options, which say what the columns of a DataFrame are.
     """
 
     def __init__(self, model: str = "auto", *, seed: int = 0, **settings: Any) -> None:
@@ -100,7 +101,7 @@ class Detector:
         ]
         return np.concatenate([np.empty((0, len(self.channels_)), np.float32), *parts])
 
-    def intervals(self, x: Any, gap: int = 0) -> pd.DataFrame:
+    def intervals(self, x: Any, *, gap: int = 0) -> pd.DataFrame:
         """Each stretch of alarms, joined across at most `gap` quiet rows.
 
         `start` and `stop` are its first and last alarm, as times or else as rows from 0. `peak` is
@@ -122,7 +123,7 @@ class Detector:
             frames.append(pd.DataFrame(columns))
         return pd.concat(dict(enumerate(frames)), names=["run"]) if _is_runs(x) else frames[0]
 
-    def report(self, x: Any, path: str | os.PathLike[str], gap: int = 0) -> None:
+    def report(self, x: Any, path: str | os.PathLike[str], *, gap: int = 0) -> None:
         """Write one HTML file that shows the scores, the intervals and the channels to blame."""
         tables, learnt = self._tables(x), self._known()
         if len(tables) > 1:
@@ -130,7 +131,7 @@ class Detector:
         page, _ = render(learnt, learnt.fitted, tables[0], gap=gap)
         write_text(Path(path).expanduser(), page)
 
-    def stream(self, adaptive: bool = False) -> Stream:
+    def stream(self, *, adaptive: bool = False) -> Stream:
         """A scorer for rows as they arrive. An `adaptive` threshold goes on learning, by SPOT."""
         return Stream(self._known(), self._reading, adaptive)
 
@@ -191,12 +192,12 @@ class Detector:
 
     def __getattr__(self, name: str) -> Any:
         # As in scikit-learn, parameters are attributes too.
-        params = vars(self).get("_params", {})
-        return params[name] if name in params else object.__getattribute__(self, name)
+        known = {} if name.startswith("_") else self._every_parameter()
+        return known[name] if name in known else object.__getattribute__(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Otherwise `detector.risk = 1e-3` would be accepted and change nothing.
-        if not name.startswith("_") and name in (*self._params, "scored", *vars(self._method)):
+        if not name.startswith("_") and name in self._every_parameter():
             self.set_params(**{name: value})
         else:
             object.__setattr__(self, name, value)
@@ -213,6 +214,10 @@ class Detector:
     def __sklearn_is_fitted__(self) -> bool:
         return self._learnt is not None
 
+    def _every_parameter(self) -> dict[str, Any]:
+        reading = {name: getattr(self._reading, name) for name in _READING}
+        return {"scored": None} | reading | vars(self._method) | self._params
+
     def _known(self) -> Learnt:
         if self._learnt is None:
             raise NotFittedError("this detector has not been fitted: call fit first")
@@ -228,13 +233,9 @@ class Detector:
 
     def _learn(self, train: Any, earlier: Learnt | None) -> Self:
         tables = _read(train, self._reading, earlier.schema if earlier else None)
-        model, seed, scored = (
-            self._params["model"],
-            self._params["seed"],
-            self._params.get("scored"),
-        )
+        model, seed, scored = self.model, self.seed, self.scored
         runs = [table.values for table in tables]
-        learnt = learn(model, self._method, int(seed), runs, tables[0].schema, scored, earlier)
+        learnt = learn(model, self._method, int(seed), runs, tables[-1].schema, scored, earlier)
         _warn(tables, learnt)
         self._learnt = learnt
         return self
@@ -283,10 +284,7 @@ def _is_runs(data: Any) -> bool:
 
 
 def _read(data: Any, options: ReadOptions, schema: Schema | None) -> list[Table]:
-    tables: list[Table] = []
-    for run in data if _is_runs(data) else [data]:
-        tables.append(table_from_frame(run, options, expect=tables[0].schema if tables else schema))
-    return tables
+    return read_runs(table_from_frame, data if _is_runs(data) else [data], options, schema)
 
 
 def _warn(tables: list[Table], learnt: Learnt) -> None:

@@ -9,5 +9,9 @@ class DivergenceError(JaxadError):
     """Training produced a loss or a weight that is not finite."""
 
 
+class NotFittedError(JaxadError, AttributeError):
+    """Also an AttributeError, so that `hasattr(detector, "threshold_")` works."""
+
+
 class JaxadWarning(UserWarning):
     """Input that was usable only after a repair, which the message describes."""

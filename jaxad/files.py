@@ -1,6 +1,7 @@
 """Writing files so that a reader, or a crash, never meets half of one."""
 
 import contextlib
+import hashlib
 import json
 import math
 import os
@@ -15,6 +16,12 @@ import platformdirs
 def cache_dir() -> Path:
     """The user's own cache folder, which `JAXAD_CACHE` overrides."""
     return Path(os.environ.get("JAXAD_CACHE") or platformdirs.user_cache_dir("jaxad"))
+
+
+def sha256(path: Path) -> str:
+    """The hash of a file's contents."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextlib.contextmanager
@@ -39,8 +46,13 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, value: Any) -> None:
-    """Write JSON atomically. JSON has no NaN or infinity, so those become null."""
-    write_text(path, json.dumps(_without_nan(value), indent=2, allow_nan=False) + "\n")
+    """Write JSON atomically."""
+    write_text(path, as_json(value) + "\n")
+
+
+def as_json(value: Any) -> str:
+    """JSON has no NaN or infinity, so those become null."""
+    return json.dumps(_without_nan(value), indent=2, allow_nan=False)
 
 
 def _without_nan(value: Any) -> Any:

@@ -17,11 +17,10 @@ from typing import Any
 import numpy as np
 
 from jaxad import __version__
-from jaxad.data.datasets.integrity import sha256
 from jaxad.data.scaling import Scaler
 from jaxad.data.tables import Schema
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
+from jaxad.files import sha256, write_text
 from jaxad.fitted import Fitted
 from jaxad.learnt import Learnt
 from jaxad.models import make_method

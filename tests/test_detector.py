@@ -257,3 +257,12 @@ def test_the_threshold_of_a_wide_table_draws_on_runs_from_first_to_last(monkeypa
         Detector("pca", window=1, risk=0.01).fit(part) for part in (runs, runs[:-1])
     )
     assert noisy_end.threshold_ > 2 * quiet.threshold_
+
+
+def test_every_parameter_is_an_attribute_whether_or_not_it_was_given():
+    detector = Detector("pca")
+    assert (detector.risk, detector.scored, detector.time_column) == (1e-4, None, None)
+    detector.ignore = ["heat"]
+    assert "heat" not in detector.fit(readings(300)).channels_
+    with pytest.raises(JaxadError, match="delimiter"):
+        Detector("pca", delimiter=";")

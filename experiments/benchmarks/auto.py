@@ -216,6 +216,6 @@ PARTS: dict[str, Callable[[], dict[str, Any]]] = {
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"unknown part {min(unknown)!r}: choose from {', '.join(PARTS)}")
+    if set(sys.argv[1:]) - set(PARTS):
+        sys.exit(__doc__)
     print(json.dumps({name: PARTS[name]() for name in sys.argv[1:] or PARTS}, indent=2))

@@ -13,7 +13,7 @@ class Options(Settings):
         "usad,tranad_released,tranad,anomaly_transformer", "Methods, separated by commas."
     )
     dataset: str = setting("msl", "The data set. synthetic needs no download.")
-    entities: str = setting("", "Entities to run, separated by commas. Empty is all.")
+    entities: str = setting("", "Names with commas, or all. Empty is those at hand, if any.")
     repeats: int = setting(3, "Timed turns of each contestant.", minimum=1, maximum=1000)
     peers: bool = setting(True, "Also time the PyTorch twins, plain and tuned.")
     compile_peers: bool = setting(True, "Try torch.compile, which takes minutes and a compiler.")

@@ -4,6 +4,7 @@ Run `python -m experiments.benchmarks.scale`. Each case runs on generated data i
 own.
 """
 
+import sys
 import time
 from typing import Any, NamedTuple
 
@@ -91,4 +92,7 @@ def main() -> None:
 if __name__ == "__main__":
     from experiments.benchmarks import scale  # so that other processes can unpickle a Case
 
-    scale.main()
+    if sys.argv[1:]:
+        print(__doc__)
+    else:
+        scale.main()

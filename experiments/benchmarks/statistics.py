@@ -4,6 +4,7 @@ Run `python -m experiments.benchmarks.statistics`. Times are CPU times of this p
 """
 
 import json
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +17,7 @@ from scipy.stats import genpareto
 from jaxad import metrics, thresholds
 from jaxad.data.datasets import load_dataset
 from jaxad.errors import JaxadError
+from jaxad.thresholds.peaks import fit_tails
 
 BUFFER = 100
 MACHINE = "machine-2-1"
@@ -61,7 +63,7 @@ def measure_pot(errors: Float[np.ndarray, "time channel"], repeats: int) -> dict
     Two kinds of channel are listed apart, each with its gap. On a fallback we decline the maximum
     on purpose. Where SciPy's shape is below -1 there is none: the likelihood is unbounded.
     """
-    tails = thresholds.fit_tails(errors)
+    tails = fit_tails(errors)
     excesses = {
         channel: scores[scores > tail.start] - tail.start
         for channel, (scores, tail) in enumerate(zip(errors.T, tails, strict=True))
@@ -140,4 +142,4 @@ def _spread(values: Float[np.ndarray, " n"]) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))
+    print(__doc__ if sys.argv[1:] else json.dumps(measure(), indent=2))

@@ -1,6 +1,5 @@
 """`jaxad evaluate`."""
 
-import json
 import math
 
 import numpy as np
@@ -10,8 +9,10 @@ from jaxad.cli import flags, inputs, options, outputs
 from jaxad.cli.commands import Request
 from jaxad.cli.console import aligned, counted
 from jaxad.errors import JaxadError
+from jaxad.files import as_json
 from jaxad.verdicts import Outcome
 
+FORMAT_VERSION = 1
 _LABEL_CHOSEN = ("best_f1", "best_adjusted_f1")
 _GROUPS = {
     "With no threshold": ("auc_pr", "auc_roc", "vus_pr", "vus_roc"),
@@ -42,33 +43,39 @@ def evaluate(request: Request) -> None:
             " and measuring needs both kinds: check --label_column and --anomaly_label"
         )
     inputs.tell_repairs(table, loaded.learnt)
-    results = {}
-    for tag, ours in zip(loaded.tags, panel.outcomes(table.values), strict=True):
-        for name, one in ((loaded.learnt.model, ours), ("random scores", _random_like(ours))):
-            found = metrics.evaluate(labels, one.scores, alarms=one.alarms, buffer=wanted.buffer)
-            results[name + tag] = found
+    results = [
+        {
+            "settings": varied,
+            **{
+                name: metrics.evaluate(labels, one.scores, alarms=one.alarms, buffer=wanted.buffer)
+                for name, one in (("detector", ours), ("random", _random_like(ours)))
+            },
+        }
+        for varied, ours in zip(loaded.varied, panel.outcomes(table.values), strict=True)
+    ]
     facts = {
         "rows": len(labels),
         "anomalous_rows": int(labels.sum()),
         "events": len(metrics.events(labels)),
         "buffer": wanted.buffer,
     }
+    if wanted.json:
+        about = {"format_version": FORMAT_VERSION, "model": loaded.learnt.model, **facts}
+        text = as_json(about | {"chosen_with_labels": _LABEL_CHOSEN, "results": results})
+    else:
+        rows = {
+            name + tag: one[key]
+            for tag, one in zip(loaded.tags, results, strict=True)
+            for name, key in ((loaded.learnt.model, "detector"), ("random scores", "random"))
+        }
+        text = _as_tables(facts, rows)
     with outputs.writer(path) as write:
-        write((_as_json if wanted.json else _as_tables)(facts, results) + "\n")
+        write(text + "\n")
 
 
 def _random_like(ours: Outcome) -> Outcome:
     ranks = np.random.default_rng(0).permutation(len(ours.scores))
     return Outcome(ranks.astype(float), ranks >= len(ranks) - np.count_nonzero(ours.alarms))
-
-
-def _as_json(facts: dict[str, int], results: dict[str, dict[str, float]]) -> str:
-    plain = {
-        name: {key: None if math.isnan(value) else value for key, value in figures.items()}
-        for name, figures in results.items()
-    }
-    content = {**facts, "threshold_chosen_with_labels": _LABEL_CHOSEN, "metrics": plain}
-    return json.dumps(content, indent=2)
 
 
 def _as_tables(facts: dict[str, int], results: dict[str, dict[str, float]]) -> str:

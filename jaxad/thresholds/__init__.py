@@ -6,7 +6,7 @@ A score raises an alarm when it is strictly above its threshold.
 from jaxad.thresholds.empirical import quantile
 from jaxad.thresholds.maxima import block_maxima
 from jaxad.thresholds.nonparametric import ndt, prune
-from jaxad.thresholds.peaks import Tail, fit_tail, fit_tails, pot
+from jaxad.thresholds.peaks import Tail, fit_tail, pot
 from jaxad.thresholds.streaming import Spot
 
 __all__ = [
@@ -14,7 +14,6 @@ __all__ = [
     "Tail",
     "block_maxima",
     "fit_tail",
-    "fit_tails",
     "ndt",
     "pot",
     "prune",

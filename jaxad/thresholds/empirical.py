@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxad.thresholds.inputs import checked_scores, require_probability
 
 
-def quantile(scores: ArrayLike, risk: float) -> Any:
+def quantile(scores: ArrayLike, risk: float = 1e-4) -> Any:
     """The value that the share `risk` of these scores exceeds. It never passes the top score.
 
     Returns a float for `[time]` scores and an array for `[time, channel]` scores.

@@ -21,7 +21,7 @@ RISKS: Float[np.ndarray, " risk"] = np.concatenate(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Tail:
     """A generalised Pareto model of the highest scores, which gives a threshold for any risk.
 
@@ -76,16 +76,16 @@ def pot(scores: ArrayLike, risk: float = 1e-4, *, level: float = 0.98) -> Any:
     Returns:
         A float, or an array with one threshold for each channel.
     """
-    thresholds = [tail.threshold(risk) for tail in fit_tails(scores, level)]
+    thresholds = [tail.threshold(risk) for tail in fit_tails(scores, level=level)]
     return np.array(thresholds) if np.ndim(scores) == 2 else thresholds[0]
 
 
-def fit_tail(scores: ArrayLike, level: float = 0.98) -> Tail:
+def fit_tail(scores: ArrayLike, *, level: float = 0.98) -> Tail:
     """Fit the tail of `[time]` scores above their `level` quantile."""
-    return fit_tails(checked_scores(scores), level)[0]
+    return fit_tails(checked_scores(scores), level=level)[0]
 
 
-def fit_tails(scores: ArrayLike, level: float = 0.98) -> list[Tail]:
+def fit_tails(scores: ArrayLike, *, level: float = 0.98) -> list[Tail]:
     """Fit the tail of each channel of `[time, channel]` scores, all at once."""
     require_probability(level, "level")
     checked = checked_scores(scores, channels=True)

@@ -39,7 +39,7 @@ class Spot:
     ) -> None:
         require_count(max_peaks, "max_peaks", least=WANTED_PEAKS)
         values = checked_scores(scores)
-        self.tail = fit_tail(values, level)
+        self.tail = fit_tail(values, level=level)
         self.threshold = self.tail.threshold(risk)
         self._risk = risk
         excesses = values[values > self.tail.start] - self.tail.start

@@ -66,7 +66,7 @@ def test_several_levels_equal_one_at_a_time():
 def test_evaluate_agrees_with_scikit_learn_and_shows_chance():
     scores, labels = command("score", "model", "test.csv").table, pd.read_csv("test.csv").label
     found = json.loads(command("evaluate", "model", "test.csv", "--json").out)
-    ours, chance = found["metrics"]["pca"], found["metrics"]["random scores"]
+    ours, chance = found["results"][0]["detector"], found["results"][0]["random"]
     assert ours["auc_pr"] == pytest.approx(average_precision_score(labels, scores.score))
     assert ours["f1"] == pytest.approx(f1_score(labels, scores.alarm))
     assert chance["auc_pr"] < 0.2 < ours["auc_pr"]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.stats import genpareto
 
-from jaxad.thresholds import Tail, fit_tail, fit_tails, pot
+from jaxad.thresholds import Tail, fit_tail, pot
+from jaxad.thresholds.peaks import fit_tails
 
 
 def exponential(size, seed=0):

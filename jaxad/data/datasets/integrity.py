@@ -5,10 +5,7 @@ import hashlib
 from importlib import resources
 from pathlib import Path
 
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+from jaxad.files import sha256
 
 
 def git_blob_sha1(path: Path) -> str:

@@ -38,7 +38,7 @@ def results(arguments, f1=None, absent=()):
             "notes": ["/home/someone/data lacks a file"],
         },
         "timing": {f"{key}_s": 10 ** draw(-1, 2) for key in ("epoch", "training", "scoring")}
-        | {"compile_s": 1.0, "windows": 1200, "parameters": 99},
+        | {"compile_s": 1.0, "resumed": False, "windows": 1200, "parameters": 99},
         "entities": {name: summary() for name in names},
         "summary": summary(f1) | {"random": summary(0.5, 0.15)},
         "trade_offs": [{"settings": one, "summary": summary()} for one in config.variants()],
