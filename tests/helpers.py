@@ -43,6 +43,13 @@ def waves(rows, channels=4, seed=0):
     return np.sin(phase) + 0.05 * np.random.default_rng(seed).normal(size=(rows, channels))
 
 
+def random_weights(method, channels, scale=0.5):
+    """Float64 weights of the method's shapes, large enough that every one matters."""
+    shapes = jax.eval_shape(lambda: method.init(jax.random.key(0), channels))
+    random = np.random.default_rng(1)
+    return jax.tree.map(lambda x: scale * random.normal(size=x.shape), shapes)
+
+
 def scores_of(model, values):
     return model.scores(series_errors(model, values))
 

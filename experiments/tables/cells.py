@@ -91,10 +91,11 @@ def _share(count: int, total: int) -> str:
 
 def _machine(stored: Stored) -> str:
     used = stored["environment"]
-    return (
-        f"{used['processor']}, {used['cores']} cores, {len(used['devices'])} x"
-        f" {used['devices'][0]}, jaxad {used['versions']['jaxad']}, jax {used['versions']['jax']}"
-    )
+    versions, devices = used["versions"], used["devices"]
+    cores = "one core" if used["cores"] == 1 else f"{used['cores']} cores"
+    beside = "" if devices[0] == "cpu" else f" and {len(devices)} x {devices[0]}"
+    software = f"jaxad {versions['jaxad']}, jax {versions['jax']}"
+    return f"{cores} of {used['processor']}{beside} ({software})"
 
 
 def _printed(paper: str, row: Row, column: Column) -> Cell:

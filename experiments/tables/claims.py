@@ -3,18 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from experiments.tables.table import NO_DATA, NOT_RUN, UNDEFINED, Claim, Group, Line, Missing
+from experiments.tables.table import UNDEFINED, Claim, Group, Line, Missing
 
 # Figures closer than this count as the same; seeds alone move an adjusted F1 by about as much.
 MARGIN = 0.03
 HELD, FAILED = "held", "did not hold"
-OUTCOMES = {
-    HELD: "Held",
-    FAILED: "Did not hold",
-    NO_DATA: "Could not be tested for lack of data",
-    UNDEFINED: "Has no defined figure",
-    NOT_RUN: "Not run",
-}
 
 
 class Verdict(NamedTuple):

@@ -65,20 +65,7 @@ def as_csv(lines: Sequence[Line]) -> str:
     """A record for each cell that is not blank."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(
-        [
-            "group",
-            "row",
-            "column",
-            "value",
-            "spread",
-            "state",
-            "cut",
-            "partial",
-            "entities",
-            "seeds",
-        ]
-    )
+    text.write("group,row,column,value,spread,state,cut,partial,entities,seeds\n")
     for line in lines:
         for title, cell in line.cells.items():
             if str(cell):

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments.tables import formats
+from experiments.tables import findings, formats
 from experiments.tables.catalogue import PAPERS, every_table
 from experiments.tables.cells import fill
-from experiments.tables.claims import MARGIN, OUTCOMES, Verdict, verdicts
+from experiments.tables.claims import MARGIN
 from experiments.tables.formats import wrap
 from experiments.tables.store import Store
 from experiments.tables.table import NO_DATA, NO_METHOD, NOT_RUN, Line, Table
@@ -56,7 +56,7 @@ def by_paper(tables: Sequence[Table], store: Store) -> dict[str, list[Filled]]:
 def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
     """The findings, then each table. The docs leave out groups of rows that have no result."""
     about = PAPERS[paper]
-    parts = [f"# {about.TITLE}", *_findings(tables), "## Reading the tables"]
+    parts = [f"# {about.TITLE}", *findings.opening(tables), "## Reading the tables"]
     parts += [wrap(about.SOURCE), wrap(about.PROTOCOL), wrap(_READING)]
     if for_docs:
         parts.append(
@@ -97,43 +97,6 @@ def stale_docs(store: Store, folder: Path) -> list[str]:
     return stale
 
 
-def _findings(tables: Sequence[Filled]) -> list[str]:
-    judged = [
-        (claim.text, found)
-        for table, lines in tables
-        for claim in table.claims
-        if (found := verdicts(claim, lines))
-    ]
-    if not judged:
-        return []
-    counts = collections.Counter(one.outcome for _, found in judged for one in found)
-    tally = "; ".join(
-        f"{text.lower()}: {counts[key]}" for key, text in OUTCOMES.items() if counts[key]
-    )
-    tested = [(text, found) for text, found in judged if any(one.evidence for one in found)]
-    waiting = [text for text, found in judged if not any(one.evidence for one in found)]
-    parts = [wrap(f"Each claim is checked on each data set. Of {counts.total()} checks, {tally}.")]
-    if tested:
-        parts.append(
-            "\n".join(wrap(f"**{text}.** {_sentences(found)}", "- ") for text, found in tested)
-        )
-    if waiting:
-        parts += [
-            "Nothing stored tests these yet:",
-            "\n".join(wrap(f"{t}.", "- ") for t in waiting),
-        ]
-    return parts
-
-
-def _sentences(found: Sequence[Verdict]) -> str:
-    sentences = []
-    for outcome, words in OUTCOMES.items():
-        if own := [one for one in found if one.outcome == outcome]:
-            named = (one.group + (f" ({one.evidence})" if one.evidence else "") for one in own)
-            sentences.append(f"{words}: {', '.join(named)}.")
-    return " ".join(sentences)
-
-
 def _section(one: Filled, for_docs: bool) -> str:
     table, lines = one
     empty: dict[str, dict[str, None]] = {NOT_RUN: {}, NO_DATA: {}}
@@ -147,6 +110,7 @@ def _section(one: Filled, for_docs: bool) -> str:
         lines = [line for line in lines if "" in states[line.row.group]]
     notes = [f"{why.capitalize()}: {'; '.join(own)}." for why, own in empty.items() if own]
     parts = [f"## {table.title}", wrap(f"`--table={table.name}`. {table.note}")]
+    parts += [findings.evidence(table, one.lines)]
     parts += [formats.markdown(lines)] if lines else []
     parts += [wrap(" ".join([*notes, *formats.footnotes(lines)]))]
     parts += [f"![{table.title}]({one.stem}.png)"] if one.drawn else []

@@ -1,8 +1,6 @@
 """Deciding which runs to make, and making them."""
 
 import functools
-import importlib
-import os
 import shlex
 import shutil
 import subprocess
@@ -17,9 +15,8 @@ from experiments.command_line import note
 from experiments.tables import store
 from experiments.tables.runs import Run, scoring_names, training_identity
 from experiments.tables.table import Table
-from jaxad.data.datasets.source import Folder
+from jaxad.data.datasets.registry import entities_here
 from jaxad.errors import JaxadError
-from jaxad.files import cache_dir
 
 
 class Job(NamedTuple):
@@ -47,28 +44,12 @@ class Plan(NamedTuple):
         return "\n".join([head, *commands])
 
 
-def entities_here(dataset: str, convention: str, data_dir: str) -> set[str]:
-    """The entities that load without a download."""
-    module = {"msl": "nasa", "smap": "nasa"}.get(dataset, dataset)
-    source = getattr(importlib.import_module(f"jaxad.data.datasets.{module}"), dataset.upper())
-    root = Path(data_dir or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
-    folder = Folder(root / source.folder, "replace it", convention)
-    if folder.has(f"{dataset}.downloading"):  # loading would take that download up again
-        return set()
-    try:
-        names = source.entities(folder)
-        return {name for name in names if all(map(folder.has, source.files(folder, name)))}
-    except JaxadError as error:
-        note(f"note: {error}")
-        return set()
-
-
 def plan(
     chosen: Sequence[Table], every: Sequence[Table], stored: store.Store, data_dir: str = ""
 ) -> Plan:
     """The jobs that the `chosen` tables need. Each also measures what the others want of it."""
     wanted = {run.key for table in chosen for row in table.rows for run in row.runs}
-    here = functools.cache(functools.partial(entities_here, data_dir=data_dir))
+    here = functools.cache(functools.partial(_at_hand, data_dir=data_dir))
     jobs, done, lacking = [], 0, []
     for runs in _by_training(every):
         if not (keys := wanted.intersection(run.key for run in runs)):
@@ -110,6 +91,14 @@ def execute(
         # Hundreds of runs' weights would fill a disk, and a stored run is never resumed.
         shutil.rmtree(folder / "checkpoints", ignore_errors=True)
     return failed
+
+
+def _at_hand(dataset: str, convention: str, data_dir: str) -> set[str]:
+    try:
+        return entities_here(dataset, convention, data_dir)
+    except JaxadError as error:
+        note(f"note: {error}")
+        return set()
 
 
 def _launch(job: Job, folder: Path, data_dir: str) -> int:

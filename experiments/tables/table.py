@@ -106,4 +106,5 @@ class Table:
     claims: Sequence[Claim] = ()
     picture: "Callable[[Sequence[Line]], Figure] | None" = None
     derive: Callable[[Sequence[Line]], list[Line]] | None = None  # makes the lines that are shown
+    explain: Callable[[Sequence[Line]], list[str]] | None = None  # says what the lines show
     priority: int = 3

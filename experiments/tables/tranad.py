@@ -2,7 +2,7 @@
 
 import functools
 
-from experiments.tables import claims, columns, pictures, ranks
+from experiments.tables import claims, columns, findings, pictures, ranks
 from experiments.tables import tranad_rows as rows
 from experiments.tables.cuts import Recipe
 from experiments.tables.table import Column, Table, method_name
@@ -63,6 +63,17 @@ def tables() -> list[Table]:
             " threshold can do much better with them.",
             [row for dataset in rows.SETS for row in rows.gap(dataset)],
             columns.accuracy("P R F1", "2"),
+            explain=findings.gap,
+            priority=0,
+        ),
+        _table(
+            "gap_released",
+            "Why the release's F1 differs from the published one",
+            "Each row makes one change to the first. These entities have one to three anomalies,"
+            " apart from MBA's, so a single alarm can move F1 by a third or more.",
+            [row for dataset in rows.SETS for row in rows.released_gap(dataset)],
+            columns.accuracy("P R F1", "2"),
+            explain=findings.gap,
             priority=0,
         ),
         _table(

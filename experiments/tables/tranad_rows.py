@@ -12,6 +12,7 @@ BASELINES = (
     *("mad_gan", "usad", "mtad_gat", "cae_m", "gdn"),
 )
 RELEASE, WIDER = method_name("tranad_released"), "the release, more entities"
+_LABELS_CHOOSE = "a threshold chosen with the labels"
 _MACHINES = "--entities=machine-1-1,machine-2-1,machine-3-2,machine-3-7"
 # The shortest and longest discords, which the paper chose by their F1.
 _DISCORDS = {
@@ -130,7 +131,19 @@ def gap(dataset: str) -> list[Row]:
         "the release's threshold": _rescored(described, *rule),
         "the release's entity and labels": own_data,
         "the release's model": released,
-        "a threshold chosen with labels": _rescored(described, "--protocol=usad"),
+        _LABELS_CHOOSE: _rescored(described, "--protocol=usad"),
+    }
+    return [row(dataset, label, runs) for label, runs in steps.items()]
+
+
+def released_gap(dataset: str) -> list[Row]:
+    """The release, and what changing its threshold or its epochs does."""
+    released = runs_of("tranad_released", dataset)
+    steps = {
+        "the release": released,
+        "POT in place of its quantile": _rescored(released, "--protocol=tranad"),
+        "50 epochs in place of 5": runs_of("tranad_released", dataset, "--epochs=50"),
+        _LABELS_CHOOSE: _rescored(released, "--protocol=usad"),
     }
     return [row(dataset, label, runs) for label, runs in steps.items()]
 

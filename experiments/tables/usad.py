@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from experiments.tables import claims, columns, pictures
+from experiments.tables import claims, columns, findings, pictures
 from experiments.tables.cuts import USAD_WINDOWS, Recipe
 from experiments.tables.runs import Run
 from experiments.tables.table import Claim, Column, Row, Table, dataset_name, method_name
@@ -23,6 +23,7 @@ _SETS = ("swat", "wadi", "smd", "smap", "msl")
 _BASELINES = ("ae", "iforest", "lstm_vae", "dagmm", "omni_anomaly")
 _RIVALS = [method_name(model) for model in _BASELINES]
 _RESULTS = ("2-top-with-PA", "2-bottom-with-PA")
+_LITERAL = "Table 7's settings"
 _ALPHAS = (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)
 _TERMS = {
     "both": "combined",
@@ -59,6 +60,24 @@ def _rows(models: Sequence[str]) -> list[Row]:
         for model in models
         for names in [(dataset_name(dataset), method_name(model))]
     ]
+
+
+def _gap(dataset: str) -> list[Row]:
+    """Table 7's settings, and what changing one or two of them does."""
+    table_7 = ("--epochs=250", "--downsample=5") if dataset == "msl" else ()
+    every_row = () if dataset == "msl" else ("--epochs=50", "--downsample=1")
+    seeds = 3 if dataset == "msl" else 1
+    alone, alpha = "--terms=reconstruction", "--alpha=0.9"
+    steps = {
+        _LITERAL: _usad(dataset, *table_7),
+        "alpha 0.9": _usad(dataset, *table_7, alpha),
+        "no adversarial terms": _usad(dataset, *table_7, alone, seeds=1),
+        "every row": _usad(dataset, *every_row, seeds=seeds),
+        "every row, alpha 0.9": _usad(dataset, *every_row, alpha, seeds=seeds),
+        "every row, no adversarial terms": _usad(dataset, *every_row, alone, seeds=1),
+    }
+    name = dataset_name(dataset)
+    return [Row(name, label, runs, (name, "USAD")) for label, runs in steps.items()]
 
 
 def _study(name: str, title: str, values: Sequence[float], claim: Claim) -> Table:
@@ -110,15 +129,26 @@ def tables() -> list[Table]:
             "USAD beside its paper",
             "On MSL, USAD trains on every row for 50 epochs, which departs from the paper's Table 7"
             " (250 epochs at down-sampling 5); the last row follows it. The other sets follow it.",
-            [*_rows(["usad"]), Row("MSL", "Table 7's settings", literal, ("MSL", "USAD"))],
+            [*_rows(["usad"]), Row("MSL", _LITERAL, literal, ("MSL", "USAD"))],
             _accuracy("P R F1 F1*", *_RESULTS),
             [
                 *claims.headline("USAD", "USAD"),
                 claims.reaches(
                     "USAD reaches the published F1 with Table 7 followed to the letter",
-                    "Table 7's settings",
+                    _LITERAL,
                 ),
             ],
+            priority=0,
+        ),
+        _table(
+            "gap",
+            "Why USAD's F1 differs from the published one",
+            'The paper gives no alpha for its Table 2, and ours is 0.5. "Every row" is no'
+            " down-sampling and 50 epochs, which makes about as many updates. These rows explain;"
+            " none of them replaces the headline.",
+            [row for dataset in _SETS for row in _gap(dataset)],
+            _accuracy("P R F1", *_RESULTS),
+            explain=findings.gap,
             priority=0,
         ),
         _table(

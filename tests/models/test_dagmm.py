@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 from jaxad.models.dagmm import DAGMM
 from jaxad.models.neural import Batch
-from tests.helpers import assert_trees_close
+from tests.helpers import assert_trees_close, random_weights
 
 METHOD = DAGMM(window=2, hidden=12, components=3)
 WINDOWS = np.random.default_rng(0).random((24, 2, 3))
@@ -15,11 +15,7 @@ WINDOWS = np.random.default_rng(0).random((24, 2, 3))
 
 @pytest.fixture(scope="module")
 def params():
-    rng, shapes = (
-        np.random.default_rng(1),
-        jax.eval_shape(lambda: METHOD.init(jax.random.key(0), 3)),
-    )
-    return jax.tree.map(lambda x: 0.7 * rng.normal(size=x.shape), shapes)
+    return random_weights(METHOD, 3, scale=0.7)
 
 
 def by_hand(params, windows):

@@ -12,18 +12,12 @@ from jaxad.models.tranad import TranAD, WindowEncoder
 from jaxad.training.devices import WholeBatch
 from jaxad.training.maml import descend
 from jaxad.training.step import batch_mean, initial_state, meta_update, train_step
-from tests.helpers import largest_difference, whole_batch
+from tests.helpers import largest_difference, random_weights, whole_batch
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.xdist_group("tranad")]
 
 METHOD = make_method("tranad", window=3, context=4, hidden=5)
 WINDOWS = np.random.default_rng(0).random((6, 4, 4))
-
-
-def random_params(method):
-    shapes = jax.eval_shape(lambda: method.init(jax.random.key(0), 4))
-    rng = np.random.default_rng(1)
-    return jax.tree.map(lambda x: 0.5 * rng.normal(size=x.shape), shapes)
 
 
 def by_the_paper(params, context):
@@ -62,7 +56,7 @@ def by_the_paper(params, context):
 
 
 def test_losses_and_score_match_the_papers_equations():
-    params, batch, weight = random_params(METHOD), whole_batch(WINDOWS, 4), 1.05**-4
+    params, batch, weight = random_weights(METHOD, 4), whole_batch(WINDOWS, 4), 1.05**-4
     first, second, focused = by_the_paper(params, WINDOWS[2])
     loss1, loss2, score = jax.jit(
         lambda p: (METHOD.loss1(p, batch), METHOD.loss2(p, batch), METHOD.score(p, WINDOWS[2]))
@@ -73,7 +67,7 @@ def test_losses_and_score_match_the_papers_equations():
 
 
 def test_the_maml_gradient_matches_finite_differences_and_is_not_first_order():
-    params, batch = random_params(METHOD), whole_batch(WINDOWS)
+    params, batch = random_weights(METHOD, 4), whole_batch(WINDOWS)
     meta = METHOD.meta_step()._replace(inner_rate=0.5, outer_rate=1.0)
     after = jax.jit(lambda p: meta_update(METHOD, meta, WholeBatch(), p, batch))(params)
     flat, unravel = ravel_pytree(params)
@@ -92,7 +86,7 @@ def test_the_maml_gradient_matches_finite_differences_and_is_not_first_order():
 
 def test_a_later_row_never_changes_the_masked_encoders_earlier_outputs():
     window, context = np.random.default_rng(0).normal(size=(2, 8, 5, 3))
-    params = {"params": random_params(METHOD)["encoders"]["window"]}
+    params = {"params": random_weights(METHOD, 4)["encoders"]["window"]}
     encode = jax.jit(lambda x: WindowEncoder(4, 0.1).apply(params, x, context, None))
     for row in range(1, 5):
         changed = window.copy()
@@ -110,7 +104,7 @@ def test_each_loss_updates_only_its_own_subtrees(index, decoder):
             return (super().objectives()[index],)
 
     method = OneObjective(window=3, context=4, hidden=5, transformer=False)
-    state = initial_state(method, random_params(method), np.uint32(0))
+    state = initial_state(method, random_weights(method, 4), np.uint32(0))
     after, _ = jax.jit(lambda s: train_step(method, WholeBatch(), s, whole_batch(WINDOWS, 3)))(
         state
     )
@@ -123,7 +117,7 @@ def test_each_loss_updates_only_its_own_subtrees(index, decoder):
 def test_each_ablation_changes_the_update():
     def gradient(**ablation):
         method = dataclasses.replace(METHOD, **ablation)
-        loss, params = batch_mean(method.loss2, whole_batch(WINDOWS, 3)), random_params(method)
+        loss, params = batch_mean(method.loss2, whole_batch(WINDOWS, 3)), random_weights(method, 4)
         return jax.jit(jax.grad(lambda own: loss(params | {"decoder2": own})))(params["decoder2"])
 
     whole = gradient()

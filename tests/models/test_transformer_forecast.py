@@ -14,11 +14,7 @@ WINDOWS = np.random.default_rng(0).normal(size=(3, 5, 2))
 
 @pytest.fixture(scope="module")
 def params():
-    rng, shapes = (
-        np.random.default_rng(1),
-        jax.eval_shape(lambda: METHOD.init(jax.random.key(0), 2)),
-    )
-    return jax.tree.map(lambda x: 0.5 * rng.normal(size=x.shape), shapes)
+    return random_weights(METHOD, 2)
 
 
 def forecast_by_hand(params, history):

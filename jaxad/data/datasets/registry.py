@@ -54,10 +54,7 @@ def load_dataset(
     """
     name = _choose("data set", name, DATASETS)
     convention = _choose("convention", convention, CONVENTIONS)
-    source = getattr(importlib.import_module(f"{__package__}.{_MODULES[name]}"), name.upper())
-    root = Path(data_dir or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
-    cure = "replace it, or delete it to download it again" if source.address else "replace it"
-    folder = Folder(root / source.folder, cure, convention)
+    source, folder = _locate(name, data_dir, convention)
     asked = entities.split(",") if isinstance(entities, str) else entities or ()
     try:
         return _load(
@@ -70,12 +67,33 @@ def load_dataset(
         ) from None
 
 
+def entities_here(name: str, convention: str, data_dir: str) -> set[str]:
+    """The entities that load without a download."""
+    source, folder = _locate(name, data_dir, convention)
+    if _unfinished(name, folder).exists():  # loading would take that download up again
+        return set()
+    return {entity for entity in source.entities(folder) if _is_here(source, folder, entity)}
+
+
+def _locate(
+    name: str, data_dir: str | os.PathLike[str] | None, convention: str
+) -> tuple[Source, Folder]:
+    source = getattr(importlib.import_module(f"{__package__}.{_MODULES[name]}"), name.upper())
+    root = Path(data_dir or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
+    cure = "replace it, or delete it to download it again" if source.address else "replace it"
+    return source, Folder(root / source.folder, cure, convention)
+
+
+def _unfinished(name: str, folder: Folder) -> Path:
+    """This file outlives a download that was cut short, which must not pass for a chosen subset."""
+    return folder.path / f"{name}.downloading"
+
+
 def _load(name: str, source: Source, folder: Folder, asked: list[str]) -> Dataset:
     known = sorted(filter(_SAFE_NAME.fullmatch, set(source.entities(folder))), key=_natural_order)
     if not known:
         raise _not_here(name, source, folder)
-    # This file outlives a download that was cut short, which must not pass for a chosen subset.
-    unfinished = folder.path / f"{name}.downloading"
+    unfinished = _unfinished(name, folder)
     absent: list[str] = []
     if asked and asked != ["all"]:
         chosen = {_find_entity(name, source, entity, known) for entity in asked}
