@@ -1,5 +1,6 @@
 """Dense layers that start as PyTorch's do, since the papers' settings were tuned for those."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import flax.linen as nn
@@ -16,13 +17,15 @@ Initializer = Callable[[PRNGKeyArray, tuple[int, ...]], Array]
 
 def uniform(bound: float) -> Initializer:
     """An initialiser that draws evenly between -bound and bound."""
+    return functools.partial(_draw, bound)
 
-    def draw(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        first, second = jax.random.key_data(key)[:2]
-        places = jnp.arange(shape[0])
-        return bound * (2 * Noise(first).fold(second).fold(places).uniform(shape[1:]) - 1)
 
-    return draw
+# Flax traces a parameter's initialiser again at each use, to check its shape. `jit` remembers it.
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _draw(bound: float, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    first, second = jax.random.key_data(key)[:2]
+    places = jnp.arange(shape[0])
+    return bound * (2 * Noise(first).fold(second).fold(places).uniform(shape[1:]) - 1)
 
 
 def identity(x: Array) -> Array:
