@@ -6,7 +6,7 @@ from experiments import command_line
 from experiments.tables.runs import Run
 
 # Tables that compare methods run all of them on these entities. Neither set was chosen by score:
-# they are every fourth of SMAP's, and those of TranAD's four machines that were at hand.
+# they are every fourth of SMAP's, and the two of TranAD's four machines that are not absent.
 SAMPLES = {
     "smap": "A-1,A-5,A-9,D-3,D-7,D-12,E-3,E-7,E-11,F-2,G-3,P-1,R-1,T-3",
     "smd": "machine-2-1,machine-3-2",
@@ -32,6 +32,7 @@ _SHORT = ("nab", "ucr", "mba")
 # For single runs.
 ANOMALY_TRANSFORMER_ON_ALL_SMD = ("--epochs=3",)
 USAD_WINDOWS = {20: ("--stride=2",), 50: ("--stride=10",), 100: ("--stride=40",)}
+TRANAD_WINDOWS = ("--stride=5",)  # for every window, so that their epochs can be compared
 
 # What the packaged results were made without. Their cells say "no data" until a user fills them.
 _ABSENT_SETS = ("swat", "wadi", "psm", "msds")

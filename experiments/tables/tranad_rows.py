@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from experiments.tables.cuts import SAMPLES, Recipe
+from experiments.tables.cuts import SAMPLES, TRANAD_WINDOWS, Recipe
 from experiments.tables.runs import Run
 from experiments.tables.table import Row, dataset_name, method_name
 
@@ -100,10 +100,12 @@ def ablation(*flags: str) -> list[Row]:
 
 def sensitivity(setting: str, values: Sequence[float], variants: dict[str, list[str]]) -> list[Row]:
     """Each variant, which is a model and its flags, at each value of a setting."""
+    cuts = TRANAD_WINDOWS if setting == "window" else ()
     return [
-        Row(f"SMD, {name}", f"{value}", runs_of(model, "smd", *flags, f"--{setting}={value}"))
+        Row(f"SMD, {name}", f"{value}", tuple(run._replace(cuts=run.cuts + cuts) for run in runs))
         for name, (model, *flags) in variants.items()
         for value in values
+        for runs in [runs_of(model, "smd", *flags, f"--{setting}={value}")]
     ]
 
 
