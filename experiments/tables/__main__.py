@@ -37,7 +37,7 @@ class Options(Settings):
     out_dir: str = setting("runs/tables", "The folder for the tables, and for your own runs.")
     data_dir: str = setting("", "The data sets' folder. Empty is JAXAD_DATA, or else the cache.")
     publish: bool = setting(
-        False, "In a checkout: copy your runs to experiments/results, and rewrite docs/papers."
+        False, "In a clone: copy your runs to experiments/results, and rewrite the pages."
     )
 
 
@@ -53,7 +53,7 @@ def main(arguments: list[str]) -> None:
         raise JaxadError("--publish writes into jaxad's source: run it in a clone, or leave it out")
 
     # These are slow, and not needed for the help.
-    from experiments.tables import catalogue, pages, rerun, store
+    from experiments.tables import catalogue, pages, readme, rerun, store
 
     every = catalogue.every_table(options.uncut)
     chosen = catalogue.select(every, options.paper, command_line.names(options.table))
@@ -76,8 +76,10 @@ def main(arguments: list[str]) -> None:
         for path in own.glob("*.json"):
             store.read(path)
             write_text(store.PACKAGED / path.name, path.read_text("utf-8"))
-        pages.write_docs(store.load(store.PACKAGED), CHECKOUT / "docs" / "papers")
-        note("experiments/results and docs/papers are up to date.")
+        stored, front = store.load(store.PACKAGED), CHECKOUT / "README.md"
+        pages.write_docs(stored, CHECKOUT / "docs" / "papers")
+        write_text(front, readme.refreshed(front.read_text("utf-8"), stored))
+        note("experiments/results, docs/papers and the README are up to date.")
     else:
         papers = pages.by_paper(chosen, store.load(*folders))
         pages.write_all(papers, out_dir)

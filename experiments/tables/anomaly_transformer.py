@@ -154,7 +154,8 @@ def tables() -> list[Table]:
             "NeurIPS-TS: kinds of anomaly",
             "The paper generates one long series and draws its results. These are the benchmark's"
             " five files of one kind each, with 150 training and 250 test rows, so they are weak"
-            " evidence. The kinds are inferred from the files' names.",
+            " evidence: the last three have one test anomaly each, at the same rows of the same"
+            " waves. The kinds are inferred from the files' names.",
             kinds,
             [Column("F1", "adjusted_f1"), Column("plain F1", "f1"), Column("AUC-PR", "auc_pr")],
             [

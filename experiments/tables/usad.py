@@ -23,7 +23,7 @@ _SETS = ("swat", "wadi", "smd", "smap", "msl")
 _BASELINES = ("ae", "iforest", "lstm_vae", "dagmm", "omni_anomaly")
 _RIVALS = [method_name(model) for model in _BASELINES]
 _RESULTS = ("2-top-with-PA", "2-bottom-with-PA")
-_LITERAL = "Table 7's settings"
+LITERAL = "Table 7's settings"
 _ALPHAS = (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)
 _TERMS = {
     "both": "combined",
@@ -69,7 +69,7 @@ def _gap(dataset: str) -> list[Row]:
     seeds = 3 if dataset == "msl" else 1
     alone, alpha = "--terms=reconstruction", "--alpha=0.9"
     steps = {
-        _LITERAL: _usad(dataset, *table_7),
+        LITERAL: _usad(dataset, *table_7),
         "alpha 0.9": _usad(dataset, *table_7, alpha),
         "no adversarial terms": _usad(dataset, *table_7, alone, seeds=1),
         "every row": _usad(dataset, *every_row, seeds=seeds),
@@ -129,13 +129,13 @@ def tables() -> list[Table]:
             "USAD beside its paper",
             "On MSL, USAD trains on every row for 50 epochs, which departs from the paper's Table 7"
             " (250 epochs at down-sampling 5); the last row follows it. The other sets follow it.",
-            [*_rows(["usad"]), Row("MSL", _LITERAL, literal, ("MSL", "USAD"))],
+            [*_rows(["usad"]), Row("MSL", LITERAL, literal, ("MSL", "USAD"))],
             _accuracy("P R F1 F1*", *_RESULTS),
             [
                 *claims.headline("USAD", "USAD"),
                 claims.reaches(
                     "USAD reaches the published F1 with Table 7 followed to the letter",
-                    _LITERAL,
+                    LITERAL,
                 ),
             ],
             priority=0,

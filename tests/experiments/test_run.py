@@ -133,3 +133,10 @@ def test_random_scores_get_as_many_chances_to_alarm_as_the_method(results_of):
     )
     assert once == pytest.approx(0.01, abs=0.008)
     assert by_channel == pytest.approx(1 - 0.99**8, abs=0.025)
+
+
+@pytest.mark.parametrize("rule", ["pot", "quantile", "ndt"])
+def test_no_threshold_rule_keeps_random_scores_from_alarming(results_of, tmp_path, rule):
+    flags = (f"--threshold_rule={rule}", "--risk=0.01", "--nopictures")
+    assert results_of("out", *flags)["summary"]["random"]["recall"] > 0
+    assert not list(tmp_path.glob("out/*.png"))

@@ -10,8 +10,9 @@ import pytest
 from scipy import stats
 
 from experiments.tables import __main__ as cli
-from experiments.tables import catalogue, claims, formats, pages, ranks, rerun, store
+from experiments.tables import catalogue, claims, formats, pages, ranks, readme, rerun, store
 from experiments.tables.cells import _published, fill
+from experiments.tables.cuts import lacked_data
 from experiments.tables.runs import Run
 from experiments.tables.table import Cell, Line, Row
 from jaxad.errors import JaxadError
@@ -42,6 +43,21 @@ def outcomes(folder, claim, paper="usad", name="headline"):
 def test_the_pages_agree_with_the_stored_runs():
     stale = pages.stale_docs(store.load(store.PACKAGED), DOCS)
     assert not stale, "run python -m experiments.tables --publish"
+
+
+def test_the_readme_agrees_with_the_stored_runs():
+    text = (DOCS.parents[1] / "README.md").read_text("utf-8")
+    assert readme.refreshed(text, store.load(store.PACKAGED)) == text
+    assert readme.refreshed(text, {}) != text
+
+
+def test_every_packaged_run_is_shown_and_none_is_missing():
+    every = catalogue.every_table()
+    paths = store.PACKAGED.glob("*.json")
+    assert [path.name for path in paths if not catalogue.showing(every, store.read(path))] == []
+    stored_runs = store.load(store.PACKAGED)
+    runs = {run for one in every for row in one.rows for run in row.runs}
+    assert [run for run in runs if run.key not in stored_runs and not lacked_data(run)] == []
 
 
 def test_a_changed_run_makes_its_page_and_figure_stale(tmp_path):
@@ -250,12 +266,16 @@ def test_a_mistake_gets_one_line(command, monkeypatch, tmp_path, flag):
 def test_only_publishing_writes_to_the_package(command, monkeypatch, tmp_path):
     (tmp_path / "docs").mkdir()
     (tmp_path / "docs/reproducing.md").touch()
+    (tmp_path / "README.md").write_text("Before\n| Method | Data |\n| old |\n\nAfter\n")
     monkeypatch.setattr(cli, "CHECKOUT", tmp_path)
     monkeypatch.setattr(store, "PACKAGED", tmp_path / "packaged")
-    name = stored(tmp_path / "hand", "--flagfile=usad_msl_table7.flags", f1=0.812).name
+    name = stored(tmp_path / "hand", MSL, "--seed=1", f1=0.812).name
     _, _, err = command("--add=hand/source.txt", "--paper=usad", "--table=1", main=cli.main)
-    assert "goes into usad headline." in err
+    assert "goes into usad headline, usad gap, usad 1" in err
     assert not store.PACKAGED.exists()
     assert command("--publish", main=cli.main)[0] == 0
     assert (store.PACKAGED / name).exists()
     assert "Did not hold: MSL" in " ".join((tmp_path / "docs/papers/usad.md").read_text().split())
+    before, _, _, row, _, after = (tmp_path / "README.md").read_text().splitlines()
+    assert (before, after) == ("Before", "After")
+    assert row.startswith("| USAD | MSL | 2 | 0.911 | 0.812 | 0.500 |")

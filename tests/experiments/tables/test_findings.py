@@ -1,0 +1,47 @@
+"""The sentences that sum up a table."""
+
+import pytest
+
+from experiments.tables import claims, findings
+from experiments.tables.table import NO_DATA, NOT_RUN, Cell, Line, Row, Table
+
+
+def line(group, label, f1):
+    state = f1 if isinstance(f1, str) else ""
+    ours = Cell(state=state) if state else Cell(f1)
+    cells = {"F1": ours, "paper F1": Cell(0.9), "random F1": Cell(0.5)}
+    return Line(Row(group, label, ()), cells, state, "", "", ())
+
+
+@pytest.mark.parametrize(
+    ("figures", "sentence"),
+    [
+        ([0.88, 0.1], "F1 is within 0.03 of the published one."),
+        ([0.6, 0.7, 0.88], '0.300 below the published one. The gap closes with "2" (0.880;'),
+        ([0.6, 0.99, 0.88], 'closes with "1" (0.990; random scores 0.500) or "2" (0.880;'),
+        ([0.6, 0.8, 0.7], 'No change closes the gap; the nearest is "1" (0.800;'),
+        ([0.6, 0.5, NOT_RUN], "No change so far closes the gap"),
+        ([0.99, 0.98, 0.91], '0.090 above the published one. The gap closes with "2"'),
+    ],
+)
+def test_a_gap_is_closed_only_by_a_row_that_comes_near_the_paper(figures, sentence):
+    lines = [line("A", f"{at}", f1) for at, f1 in enumerate(figures)]
+    (said,) = findings.gap([*lines, line("B", "0", NO_DATA)])
+    assert sentence in said
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "paragraph"),
+    [
+        (0.9, 0.88, "**Held.** It reaches (A, B)."),
+        (0.9, 0.8, "**Held in part.** It reaches: on A, but not on B."),
+        (0.1, NOT_RUN, "**Did not hold.** It reaches (A)."),
+        (NOT_RUN, NOT_RUN, "**Not tested.** It reaches."),
+    ],
+)
+def test_the_opening_sorts_a_claim_by_how_it_fared(a, b, paragraph):
+    table = Table("usad", "", "", "", [], [], [claims.reaches("It reaches", "it")])
+    lines = [line(group, "it", f1) for group, f1 in zip("ABC", (a, b, NO_DATA), strict=True)]
+    first, last = findings.opening([(table, lines)])
+    assert first == paragraph
+    assert last == "**Could not be tested.** The tables lack data for C."
