@@ -14,7 +14,8 @@ PROTOCOL = (
     "Every method has its default settings, unless it is marked as cut, and is judged on every"
     " test row, without point adjustment. F1 is at its label-free threshold, and VUS has a buffer"
     " of 100 rows. Figures are means over entities. Times add up all entities and leave out"
-    " compiling."
+    " compiling. `auto` has an advantage here: it was designed on half of the entities of these"
+    " three sets, and its own page has the figures for the other half."
 )
 
 _SETS = ("msl", "smap", "smd")

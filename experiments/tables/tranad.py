@@ -115,7 +115,9 @@ def tables() -> list[Table]:
             "4",
             "Table 4: diagnosis",
             "H is HitRate and N is NDCG, over the anomalous rows. No threshold or adjustment"
-            " enters.",
+            " enters. Both TranADs diagnose SMD's machine 2-1 above chance and machine 3-2 below"
+            " it. So does a plain distance from the training mean: on 3-2, the labelled channels"
+            " are not those that move most.",
             [
                 *rows.detection(_ALL, sets=["smd"]),
                 rows.wider("smd"),
