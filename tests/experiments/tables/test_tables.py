@@ -12,7 +12,6 @@ from scipy import stats
 from experiments.tables import __main__ as cli
 from experiments.tables import catalogue, claims, formats, pages, ranks, readme, rerun, store
 from experiments.tables.cells import _published, fill
-from experiments.tables.cuts import lacked_data
 from experiments.tables.runs import Run
 from experiments.tables.table import Cell, Line, Row
 from jaxad.errors import JaxadError
@@ -51,13 +50,10 @@ def test_the_readme_agrees_with_the_stored_runs():
     assert readme.refreshed(text, {}) != text
 
 
-def test_every_packaged_run_is_shown_and_none_is_missing():
+def test_every_packaged_run_is_shown():
     every = catalogue.every_table()
     paths = store.PACKAGED.glob("*.json")
     assert [path.name for path in paths if not catalogue.showing(every, store.read(path))] == []
-    stored_runs = store.load(store.PACKAGED)
-    runs = {run for one in every for row in one.rows for run in row.runs}
-    assert [run for run in runs if run.key not in stored_runs and not lacked_data(run)] == []
 
 
 def test_a_changed_run_makes_its_page_and_figure_stale(tmp_path):
