@@ -13,17 +13,19 @@ _OUTCOMES = {HELD: _ALWAYS, FAILED: _NEVER, UNDEFINED: "No defined figure", NOT_
 def opening(tables: Iterable[tuple[Table, Sequence[Line]]]) -> list[str]:
     """Paragraphs that sort a paper's claims by how they fared."""
     sentences: dict[str, list[str]] = {fate: [] for fate in (_ALWAYS, _PARTLY, _NEVER, _UNTESTED)}
-    absent: list[str] = []
+    every: list[Verdict] = []
     for table, lines in tables:
         for claim in table.claims:
             if found := verdicts(claim, lines):
                 fate, where = _fate(found)
-                sentences[fate].append(f"{claim.text}{where}.")
-                absent += _groups(found, NO_DATA)
-    parts = [wrap(f"**{fate}.** {' '.join(own)}") for fate, own in sentences.items() if own]
-    if absent:
-        lacking = _joined(list(dict.fromkeys(absent)), "and")
-        parts.append(wrap(f"**Could not be tested.** The tables lack data for {lacking}."))
+                sentences[fate].append(wrap(f"{claim.text}{where}.", "- "))
+                every += found
+    parts = [f"**{fate}**\n\n" + "\n".join(own) for fate, own in sentences.items() if own]
+    if absent := list(dict.fromkeys(_groups(every, NO_DATA))):
+        tested = {*_groups(every, HELD), *_groups(every, FAILED)}
+        named = [f"part of {name}" if name in tested else name for name in absent]
+        lacking = _joined(sorted(named, key=lambda name: name not in absent), "or")
+        parts.append(wrap(f"**Could not be tested** on {lacking}, for lack of the data."))
     return parts
 
 

@@ -36,10 +36,7 @@ _table = functools.partial(Table, "tranad")
 def tables() -> list[Table]:
     """In the paper's order, after our headline."""
     detection = columns.accuracy("P R AUC F1", "2")
-    parts = [
-        claims.beats(f"TranAD has a higher F1 than TranAD {label}", "TranAD", [label])
-        for label in rows.ABLATIONS
-    ]
+    whole = claims.beats("Taking out any one part lowers F1", "TranAD", list(rows.ABLATIONS))
     studied = [*columns.accuracy("AUC F1"), columns.EPOCH]
     return [
         _table(
@@ -60,7 +57,7 @@ def tables() -> list[Table]:
             "Why TranAD's F1 differs from the published one",
             "Each of the first five rows adds a change to the one above, and the fifth is the"
             " release itself. The last has the first one's scores, under USAD's protocol: no"
-            " threshold can do much better with them.",
+            " threshold can do much better with them. The paper does not claim to choose one so.",
             [row for dataset in rows.SETS for row in rows.gap(dataset)],
             columns.accuracy("P R F1", "2"),
             explain=findings.gap,
@@ -156,7 +153,7 @@ def tables() -> list[Table]:
             "Each row takes one part out of the paper's model.",
             rows.ablation(),
             columns.accuracy("F1", "6"),
-            parts,
+            [whole],
         ),
         _table(
             "6_fifth",

@@ -33,10 +33,10 @@ def test_a_gap_is_closed_only_by_a_row_that_comes_near_the_paper(figures, senten
 @pytest.mark.parametrize(
     ("a", "b", "paragraph"),
     [
-        (0.9, 0.88, "**Held.** It reaches (A, B)."),
-        (0.9, 0.8, "**Held in part.** It reaches: on A, but not on B."),
-        (0.1, NOT_RUN, "**Did not hold.** It reaches (A)."),
-        (NOT_RUN, NOT_RUN, "**Not tested.** It reaches."),
+        (0.9, 0.88, "**Held**\n\n- It reaches (A, B)."),
+        (0.9, 0.8, "**Held in part**\n\n- It reaches: on A, but not on B."),
+        (0.1, NOT_RUN, "**Did not hold**\n\n- It reaches (A)."),
+        (NOT_RUN, NOT_RUN, "**Not tested**\n\n- It reaches."),
     ],
 )
 def test_the_opening_sorts_a_claim_by_how_it_fared(a, b, paragraph):
@@ -44,4 +44,11 @@ def test_the_opening_sorts_a_claim_by_how_it_fared(a, b, paragraph):
     lines = [line(group, "it", f1) for group, f1 in zip("ABC", (a, b, NO_DATA), strict=True)]
     first, last = findings.opening([(table, lines)])
     assert first == paragraph
-    assert last == "**Could not be tested.** The tables lack data for C."
+    assert last == "**Could not be tested** on C, for lack of the data."
+
+
+def test_a_set_that_tests_one_claim_and_not_another_is_absent_in_part():
+    asked = [claims.reaches("It reaches", label) for label in ("a", "b")]
+    lines = [line("A", "a", 0.9), line("A", "b", NO_DATA), line("B", "a", NO_DATA)]
+    *_, last = findings.opening([(Table("usad", "", "", "", [], [], asked), lines)])
+    assert "on B or part of A," in last
