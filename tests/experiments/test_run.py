@@ -137,6 +137,7 @@ def test_random_scores_get_as_many_chances_to_alarm_as_the_method(results_of):
 
 @pytest.mark.parametrize("rule", ["pot", "quantile", "ndt"])
 def test_no_threshold_rule_keeps_random_scores_from_alarming(results_of, tmp_path, rule):
-    flags = (f"--threshold_rule={rule}", "--risk=0.01", "--nopictures")
+    model = ("--model=lstm_ndt", "--window=5", "--hidden=4") if rule == "ndt" else ()
+    flags = (*model, f"--threshold_rule={rule}", "--risk=0.01", "--nopictures")
     assert results_of("out", *flags)["summary"]["random"]["recall"] > 0
     assert not list(tmp_path.glob("out/*.png"))

@@ -7,6 +7,7 @@ from jaxad.errors import JaxadError
 from jaxad.models.layers.positions import sinusoids
 from jaxad.models.noise import Noise
 from jaxad.models.transformer_forecast import TransformerForecast
+from tests.helpers import random_weights
 
 METHOD = TransformerForecast(window=4, width=6, heads=2, hidden=5)
 WINDOWS = np.random.default_rng(0).normal(size=(3, 5, 2))

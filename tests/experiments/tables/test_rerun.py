@@ -40,8 +40,10 @@ def test_headlines_come_first_and_absent_machines_are_never_asked_for(tmp_path):
         add_machine(tmp_path, name)
     every = catalogue.every_table()
     runs = [Run(job.arguments) for job in rerun.plan(every, every, {}, str(tmp_path)).jobs]
-    models = [run.settings["model"] for run in runs[:4]]
-    assert models == ["usad", "tranad", "tranad_released", "anomaly_transformer"]
+    models = list(dict.fromkeys(run.settings["model"] for run in runs))
+    assert models[:4] == ["usad", "tranad", "tranad_released", "anomaly_transformer"]
+    first_baseline = next(at for at, run in enumerate(runs) if run.settings["model"] == models[4])
+    assert {run.settings["seed"] for run in runs[:first_baseline]} == {0, 1, 2}
     assert {run.settings["entities"] for run in runs} == {"", "machine-2-1,machine-3-2"}
     (tmp_path / "smd/smd.downloading").touch()
     assert rerun.plan(every, every, {}, str(tmp_path)).jobs == []
