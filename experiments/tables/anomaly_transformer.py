@@ -128,7 +128,12 @@ def tables() -> list[Table]:
                 claims.beats(
                     f"{TITLE} has a higher F1 than the seven baselines in jaxad", TITLE, rivals
                 ),
-                claims.beats(f"{TITLE} has a higher AUC-PR than those", TITLE, rivals, "AUC-PR"),
+                claims.beats(
+                    f"{TITLE} has a higher AUC-PR than those seven baselines",
+                    TITLE,
+                    rivals,
+                    "AUC-PR",
+                ),
             ],
             priority=2,
         ),
@@ -160,7 +165,7 @@ def tables() -> list[Table]:
             [Column("F1", "adjusted_f1"), Column("plain F1", "f1"), Column("AUC-PR", "auc_pr")],
             [
                 claims.beats(
-                    f"{TITLE} has the highest F1 for each kind of anomaly",
+                    f"{TITLE} has the highest F1 for a kind of anomaly",
                     TITLE,
                     [row.label for row in kinds[: len(models) - 1]],
                 )

@@ -12,6 +12,9 @@ SAMPLES = {
     "smd": "machine-2-1,machine-3-2",
 }
 
+# These get three seeds in the tables that compare methods. The others get one.
+REPEATED = ("usad", "tranad", "tranad_released")
+
 _MODELS = {
     "lstm_ae": "--epochs=5",
     "lstm_vae": "--epochs=5",

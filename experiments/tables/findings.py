@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from experiments.tables.claims import FAILED, HELD, MARGIN, Verdict, verdicts
-from experiments.tables.formats import wrap
+from experiments.tables.formats import joined, wrap
 from experiments.tables.table import NO_DATA, NOT_RUN, UNDEFINED, Line, Table
 
 _ALWAYS, _PARTLY, _NEVER, _UNTESTED = "Held", "Held in part", "Did not hold", "Not tested"
@@ -24,7 +24,7 @@ def opening(tables: Iterable[tuple[Table, Sequence[Line]]]) -> list[str]:
     if absent := list(dict.fromkeys(_groups(every, NO_DATA))):
         tested = {*_groups(every, HELD), *_groups(every, FAILED)}
         named = [f"part of {name}" if name in tested else name for name in absent]
-        lacking = _joined(sorted(named, key=lambda name: name not in absent), "or")
+        lacking = joined(sorted(named, key=lambda name: name not in absent), "or")
         parts.append(wrap(f"**Could not be tested** on {lacking}, for lack of the data."))
     return parts
 
@@ -61,7 +61,7 @@ def _gap(lines: Sequence[Line]) -> str:
     side, sign = ("below", 1) if distance > 0 else ("above", -1)
     start = f"F1 is {abs(distance):.3f} {side} the published one."
     if closing := [line for line in others if sign * short[line.row.label] <= MARGIN]:
-        return f"{start} The gap closes with {_joined(list(map(_with_chance, closing)), 'or')}."
+        return f"{start} The gap closes with {joined(list(map(_with_chance, closing)), 'or')}."
     nearest = min(done, key=lambda line: sign * short[line.row.label])
     waiting = " so far" if any(line.state == NOT_RUN for line in lines) else ""
     return f"{start} No change{waiting} closes the gap; the nearest is {_with_chance(nearest)}."
@@ -80,7 +80,7 @@ def _fate(found: Sequence[Verdict]) -> tuple[str, str]:
     """How a claim fared, and the words that say where."""
     held, failed = _groups(found, HELD), _groups(found, FAILED)
     if held and failed:
-        return _PARTLY, f": on {_joined(held, 'and')}, but not on {_joined(failed, 'or')}"
+        return _PARTLY, f": on {joined(held, 'and')}, but not on {joined(failed, 'or')}"
     if not (tested := held or failed):
         return _UNTESTED, ""
     return _ALWAYS if held else _NEVER, f" ({', '.join(tested)})"
@@ -88,7 +88,3 @@ def _fate(found: Sequence[Verdict]) -> tuple[str, str]:
 
 def _groups(found: Sequence[Verdict], outcome: str) -> list[str]:
     return [one.group for one in found if one.outcome == outcome]
-
-
-def _joined(names: Sequence[str], word: str) -> str:
-    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else names[0]

@@ -25,6 +25,11 @@ def wrap(text: str, first: str = "") -> str:
     return "\n".join(lines).replace("\0", " ")
 
 
+def joined(names: Sequence[str], word: str) -> str:
+    """A list in prose, with `word` before the last name."""
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else names[0]
+
+
 def markdown(lines: Sequence[Line]) -> str:
     """The table, aligned so that it reads in a terminal too."""
     grid = [[text.replace("*", "\\*") for text in row] for row in _grid(lines)]
@@ -44,16 +49,9 @@ def footnotes(lines: Sequence[Line]) -> list[str]:
     """What the marks in these lines mean, and what they were measured on."""
     done = [line for line in lines if not line.state]
     marks = "".join(cell.marks for line in done for cell in line.cells.values())
-    cuts: dict[str, None] = {}
-    for run in (run for line in done for run in line.row.runs):
-        flags = [flag for flag in run.cuts if not flag.startswith("--entities")]
-        if len(flags) < len(run.cuts):
-            cuts[f"{dataset_name(run.settings['dataset'])} to a sample of its entities"] = None
-        if flags:
-            cuts[f"{run.settings['model']} by `{' '.join(flags)}`"] = None
     notes = []
     if CUT in marks:
-        notes.append(f"{CUT} Cut: {'; '.join(sorted(cuts)) or 'some of the runs behind this'}.")
+        notes.append(f"{CUT} Cut: {'; '.join(_cuts(done)) or 'some of the runs behind this'}.")
     if PARTIAL in marks:
         notes.append(f"{PARTIAL} Part of the data was absent.")
     if machines := sorted({machine for line in done for machine in line.machines}):
@@ -92,6 +90,31 @@ def latex(table: Table, lines: Sequence[Line]) -> str:
             r"\end{table*}",
         ]
     return "\n".join(parts) + "\n"
+
+
+def _cuts(lines: Sequence[Line]) -> list[str]:
+    """Each cut once. A model that is cut in several ways has the place of each named."""
+    sampled: dict[str, None] = {}
+    places: dict[str, dict[tuple[str, ...], dict[str, None]]] = {}
+    several = len({run.settings["dataset"] for line in lines for run in line.row.runs}) > 1
+    for line in lines:
+        for run in line.row.runs:
+            dataset = dataset_name(run.settings["dataset"])
+            flags = tuple(flag for flag in run.cuts if not flag.startswith("--entities"))
+            if len(flags) < len(run.cuts):
+                sampled[dataset] = None
+            if flags:
+                ways = places.setdefault(run.settings["model"], {})
+                ways.setdefault(flags, {})[dataset if several else f"row {line.row.label}"] = None
+    cuts = [f"{joined(list(sampled), 'and')} to a sample of entities"] if sampled else []
+    for model, ways in sorted(places.items()):
+        shared = [flag for flag in next(iter(ways)) if all(flag in way for way in ways)]
+        parts = [f"`{' '.join(shared)}`"] if shared else []
+        for way, where in ways.items():
+            if own := " ".join(flag for flag in way if flag not in shared):
+                parts.append(f"`{own}` ({', '.join(where)})")
+        cuts.append(f"{model} by {joined(parts, 'and')}")
+    return cuts
 
 
 def _grid(lines: Sequence[Line]) -> list[list[str]]:

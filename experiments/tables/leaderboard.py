@@ -1,10 +1,11 @@
 """Every method under one protocol, without point adjustment."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 from experiments.tables import claims, columns, pictures
-from experiments.tables.cuts import Recipe
+from experiments.tables.cuts import REPEATED, Recipe
 from experiments.tables.table import Column, Line, Row, Table, dataset_name
 from jaxad.models import METHODS
 
@@ -19,7 +20,7 @@ PROTOCOL = (
 )
 
 _SETS = ("msl", "smap", "smd")
-_MAIN = ("auto", "usad", "tranad", "tranad_released", "anomaly_transformer")
+_PAPERS = ("usad", "tranad", "tranad_released", "anomaly_transformer")
 _SIMPLE = ("pca", "knn")
 
 
@@ -35,7 +36,11 @@ def _best_first(lines: Sequence[Line]) -> list[Line]:
 
 def tables() -> list[Table]:
     """The leaderboard on each data set, and on average."""
-    runs = {(model, one): Recipe(model, one).runs() for one in _SETS for model in METHODS}
+    runs = {
+        (model, one): Recipe(model, one).runs(seeds=3 if model in REPEATED else 1)
+        for one in _SETS
+        for model in METHODS
+    }
     shown = [
         Column("AUC-PR", "auc_pr"),
         Column("VUS-PR", "vus_pr"),
@@ -58,9 +63,9 @@ def tables() -> list[Table]:
                 claims.beats(
                     f"`{model}` has a higher AUC-PR than `pca` and `knn`", model, _SIMPLE, "AUC-PR"
                 )
-                for model in _MAIN
+                for model in ("auto", *_PAPERS)
             ],
-            pictures.accuracy_against_time,
+            functools.partial(pictures.accuracy_against_time, _PAPERS),
             _best_first,
             priority=1,
         ),

@@ -15,11 +15,14 @@ from experiments.tables.store import Store
 from experiments.tables.table import NO_DATA, NO_METHOD, NOT_RUN, Line, Table
 from jaxad.files import atomic_write, write_text
 
-_READING = (
+_MARGINS = (
     f"A figure *reaches* a published one if it is at most {MARGIN} below it, and *beats* random"
-    f" scores if it is at least {MARGIN} above them; *barely* is within {MARGIN}. Other comparisons"
-    " are of means, without a test of significance unless one is named. ± is the standard deviation"
-    " over seeds, † marks a run that was cut to save time, and ‡ one that lacked part of its data."
+    f" scores if it is at least {MARGIN} above them; *barely* is within {MARGIN}."
+)
+_READING = (
+    "Rows are compared by their means, without a test of significance unless one is named, so a"
+    " narrow win over one seed is weak evidence. ± is the standard deviation over seeds, † marks a"
+    " run that was cut to save time, and ‡ one that lacked part of its data."
 )
 
 
@@ -57,12 +60,14 @@ def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
     """The findings, then each table. The docs leave out groups of rows that have no result."""
     about = PAPERS[paper]
     parts = [f"# {about.TITLE}", *findings.opening(tables), "## Reading the tables"]
-    parts += [wrap(about.SOURCE), wrap(about.PROTOCOL), wrap(_READING)]
+    published = any(column.tables for one in tables for column in one.table.columns)
+    reading = f"{_MARGINS} {_READING}" if published else _READING
+    parts += [wrap(about.SOURCE), wrap(about.PROTOCOL), wrap(reading)]
     if for_docs:
         parts.append(
             wrap(
                 "This page is generated from the stored runs. `python -m experiments.tables"
-                f" --paper={paper}` prints it with every row, and with every published figure: see"
+                f" --paper={paper}` prints it, with any rows that lack results too: see"
                 " [Reproducing the papers](../reproducing.md)."
             )
         )

@@ -70,7 +70,7 @@ def critical_differences(lines: Sequence[Line]) -> Figure:
     return _with_legend(figure, 2)
 
 
-def accuracy_against_time(lines: Sequence[Line]) -> Figure:
+def accuracy_against_time(stressed: Sequence[str], lines: Sequence[Line]) -> Figure:
     """AUC-PR against seconds. Names stand in a column, as the points crowd together."""
     figure, panels = _panels(lines, 5.6, 5.4)
     for axes, every in panels:
@@ -80,7 +80,18 @@ def accuracy_against_time(lines: Sequence[Line]) -> Figure:
         )
         seconds = np.maximum(_values(own, "training s") + _values(own, "scoring s"), 0.01)
         accuracy = _values(own, "AUC-PR")
-        axes.semilogx(seconds, accuracy, "o", color=_OURS, ms=5, label="a method")
+        main = np.array([line.row.label in stressed for line in own])
+        axes.semilogx(
+            seconds[~main], accuracy[~main], "o", color=_OURS, ms=5, label="other methods"
+        )
+        axes.semilogx(
+            seconds[main],
+            accuracy[main],
+            "D",
+            color=_PLAIN,
+            ms=6,
+            label="the three papers' methods",
+        )
         chance = _values(own, "random AUC-PR").mean()
         axes.axhline(chance, color=_CHANCE, ls="--", label="random scores")
         for at, line in enumerate(own):
@@ -89,12 +100,13 @@ def accuracy_against_time(lines: Sequence[Line]) -> Figure:
                 (seconds[at], accuracy[at]),
                 (1.03, (at + 0.5) / len(own)),
                 textcoords="axes fraction",
-                size=8,
+                size=9,
+                weight="bold" if main[at] else "normal",
                 va="center",
                 arrowprops={"arrowstyle": "-", "lw": 0.4, "color": _CHANCE, "relpos": (0, 0.5)},
             )
         axes.set(xlabel="seconds to train and score", ylabel="AUC-PR")
-    return _with_legend(figure, 2)
+    return _with_legend(figure, 3)
 
 
 def _panels(

@@ -68,7 +68,7 @@ def ranked(lines: Sequence[Line]) -> list[Line]:
                     "rank": Cell(ranks[at], marks=marks, style=".2f"),
                     "mean": Cell(ours[at].mean(), marks=marks),
                     "random": Cell(chance[at].mean()),
-                    "Friedman p": Cell(overall),
+                    "Friedman p": Cell(overall, style=".2g"),
                 }
                 alike = Cell(_last_alike(ours, ranks, at, overall), style=".2f")
             paper = Cell() if np.isnan(printed[at]) else Cell(printed[at], style=".2f")

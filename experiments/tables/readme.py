@@ -6,7 +6,6 @@ from experiments.tables.catalogue import every_table
 from experiments.tables.cells import fill
 from experiments.tables.store import Store
 from experiments.tables.tranad_rows import WIDER
-from experiments.tables.usad import LITERAL
 
 _SETS = ("MSL", "SMAP", "SMD")  # those that all three papers use
 _COLUMNS = {
@@ -26,7 +25,7 @@ def refreshed(readme: str, store: Store) -> str:
         lines = [
             line
             for line in fill(table, store)
-            if line.row.group in _SETS and not line.state and line.row.label not in (WIDER, LITERAL)
+            if line.row.group in _SETS and not line.state and line.row.label != WIDER
         ]
         for line in sorted(lines, key=lambda line: (line.row.label, line.row.group)):
             cells = [line.cells[title]._replace(spread=None) for title in _COLUMNS.values()]

@@ -17,7 +17,8 @@ PROTOCOL = (
     " of the adjusted alarms, not of the scores. Plain F1 is unadjusted, at the method's own"
     ' label-free threshold. "TranAD" is the model that the paper describes. "TranAD\'s release" is'
     " the simpler one in its public code, with that code's entity, labels and threshold; on NAB and"
-    " MBA it trains on the test rows."
+    " MBA it trains on the test rows. The paper uses four machines of SMD, of which our results"
+    " have two, 2-1 and 3-2."
 )
 
 _RIVALS = [method_name(model) for model in rows.BASELINES]
@@ -93,7 +94,9 @@ def tables() -> list[Table]:
             detection,
             [
                 claims.beats("TranAD has a higher F1 than its ten baselines", "TranAD", _RIVALS),
-                claims.beats("TranAD has a higher AUC-PR than those", "TranAD", _RIVALS, "AUC-PR"),
+                claims.beats(
+                    "TranAD has a higher AUC-PR than its ten baselines", "TranAD", _RIVALS, "AUC-PR"
+                ),
             ],
             priority=2,
         ),
@@ -195,7 +198,7 @@ def tables() -> list[Table]:
             rows.sensitivity(
                 "window",
                 (5, 10, 20, 40),
-                {"TranAD": ["tranad"], "w/o transformer": ["tranad", "--notransformer"]},
+                {"TranAD": ["tranad"], "no transformer": ["tranad", "--notransformer"]},
             ),
             studied,
             [claims.beats("A window of 10 gives a better F1 than 5 or 40", "10", ["5", "40"])],

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from experiments.tables.cuts import SAMPLES, TRANAD_WINDOWS, Recipe
+from experiments.tables.cuts import REPEATED, SAMPLES, TRANAD_WINDOWS, Recipe
 from experiments.tables.runs import Run
 from experiments.tables.table import Row, dataset_name, method_name
 
@@ -34,12 +34,14 @@ ABLATIONS = {
 }
 
 
-def runs_of(model: str, dataset: str, *flags: str, sample: bool = True) -> tuple[Run, ...]:
-    """Under the paper's protocol. The main methods' unchanged runs have several seeds."""
+def runs_of(
+    model: str, dataset: str, *flags: str, sample: bool = True, repeat: bool = True
+) -> tuple[Run, ...]:
+    """Under the paper's protocol. `repeat` gives USAD and the TranADs several seeds."""
     main = model.startswith("tranad")
-    seeds = 3 if main and not flags else 1
+    seeds = 3 if repeat and model in REPEATED else 1
     if model == "tranad_released":
-        seeds = 5 if (dataset, seeds) == ("smap", 3) else seeds
+        seeds = 5 if dataset == "smap" and not flags else seeds
         return Recipe(model, dataset, flagfile=True, sample=False).runs(*flags, seeds=seeds)
     if model == "merlin":  # it does not train, and its threshold needs all the training rows
         shortest, longest = _DISCORDS[dataset]
@@ -102,10 +104,14 @@ def sensitivity(setting: str, values: Sequence[float], variants: dict[str, list[
     """Each variant, which is a model and its flags, at each value of a setting."""
     cuts = TRANAD_WINDOWS if setting == "window" else ()
     return [
-        Row(f"SMD, {name}", f"{value}", tuple(run._replace(cuts=run.cuts + cuts) for run in runs))
+        Row(
+            f"SMD with {name}",
+            f"{value}",
+            tuple(run._replace(cuts=run.cuts + cuts) for run in runs),
+        )
         for name, (model, *flags) in variants.items()
         for value in values
-        for runs in [runs_of(model, "smd", *flags, f"--{setting}={value}")]
+        for runs in [runs_of(model, "smd", *flags, f"--{setting}={value}", repeat=False)]
     ]
 
 

@@ -23,7 +23,7 @@ _SETS = ("swat", "wadi", "smd", "smap", "msl")
 _BASELINES = ("ae", "iforest", "lstm_vae", "dagmm", "omni_anomaly")
 _RIVALS = [method_name(model) for model in _BASELINES]
 _RESULTS = ("2-top-with-PA", "2-bottom-with-PA")
-LITERAL = "Table 7's settings"
+_LITERAL = "USAD at Table 7's settings"
 _ALPHAS = (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)
 _TERMS = {
     "both": "combined",
@@ -69,7 +69,7 @@ def _gap(dataset: str) -> list[Row]:
     seeds = 3 if dataset == "msl" else 1
     alone, alpha = "--terms=reconstruction", "--alpha=0.9"
     steps = {
-        LITERAL: _usad(dataset, *table_7),
+        "Table 7's settings": _usad(dataset, *table_7),
         "alpha 0.9": _usad(dataset, *table_7, alpha),
         "no adversarial terms": _usad(dataset, *table_7, alone, seeds=1),
         "every row": _usad(dataset, *every_row, seeds=seeds),
@@ -90,6 +90,7 @@ def _study(name: str, title: str, values: Sequence[float], claim: Claim) -> Tabl
             Recipe("usad", dataset, flagfile=True).runs(
                 "--epochs=70",
                 f"--{setting}={value}",
+                seeds=3,
                 cuts=USAD_WINDOWS.get(int(value), ()) if name == "window" else (),
             ),
         )
@@ -129,13 +130,13 @@ def tables() -> list[Table]:
             "USAD beside its paper",
             "On MSL, USAD trains on every row for 50 epochs, which departs from the paper's Table 7"
             " (250 epochs at down-sampling 5); the last row follows it. The other sets follow it.",
-            [*_rows(["usad"]), Row("MSL", LITERAL, literal, ("MSL", "USAD"))],
+            [*_rows(["usad"]), Row("MSL", _LITERAL, literal, ("MSL", "USAD"))],
             _accuracy("P R F1 F1*", *_RESULTS),
             [
                 *claims.headline("USAD", "USAD"),
                 claims.reaches(
                     "USAD reaches the published F1 with Table 7 followed to the letter",
-                    LITERAL,
+                    _LITERAL,
                 ),
             ],
             priority=0,
@@ -170,7 +171,9 @@ def tables() -> list[Table]:
             ],
             [
                 claims.beats("USAD has a higher F1 than its five baselines", "USAD", _RIVALS),
-                claims.beats("USAD has a higher AUC-PR than those", "USAD", _RIVALS, "AUC-PR"),
+                claims.beats(
+                    "USAD has a higher AUC-PR than its five baselines", "USAD", _RIVALS, "AUC-PR"
+                ),
             ],
             priority=2,
         ),

@@ -50,6 +50,17 @@ def test_the_readme_agrees_with_the_stored_runs():
     assert readme.refreshed(text, {}) != text
 
 
+def test_every_cell_that_had_data_is_filled():
+    packaged = store.load(store.PACKAGED)
+    waiting = [
+        (one.paper, one.name, line.row.group, line.row.label)
+        for one in catalogue.every_table()
+        for line in fill(one, packaged)
+        if line.state == "not run" or " of " in line.seeds
+    ]
+    assert waiting == []
+
+
 def test_every_packaged_run_is_shown():
     every = catalogue.every_table()
     paths = store.PACKAGED.glob("*.json")
@@ -95,6 +106,29 @@ def test_a_cell_is_the_mean_and_deviation_over_seeds_beside_the_papers_and_chanc
         ("", "0", "no data"),
     ]
     assert r"0.850 $\pm$ 0.071" in formats.latex(table("usad", "headline"), [msl])
+
+
+@pytest.mark.parametrize(
+    ("cuts", "expected"),
+    [
+        ({"a msl": "--epochs=3", "b smd": "--epochs=3"}, "usad by `--epochs=3`"),
+        (
+            {"a msl": "--window=3 --epochs=3", "a nab": "--window=3 --epochs=9"},
+            "usad by `--window=3`, `--epochs=3` (MSL) and `--epochs=9` (NAB)",
+        ),
+        (
+            {"20 smd": "--stride=2 --entities=2-1", "50 smd": "--stride=9 --entities=2-1"},
+            "SMD to a sample of entities; usad by `--stride=2` (row 20) and `--stride=9` (row 50)",
+        ),
+    ],
+)
+def test_a_footnote_says_where_each_cut_applies(cuts, expected):
+    shown = []
+    for place, flags in cuts.items():
+        label, dataset = place.split()
+        run = Run(("--model=usad", f"--dataset={dataset}"), tuple(flags.split()))
+        shown.append(Line(Row("", label, (run,)), {"F1": Cell(0.5, marks="†")}, "", "", "", ()))
+    assert formats.footnotes(shown) == [f"† Cut: {expected}."]
 
 
 def test_a_user_with_the_files_fills_a_cell_that_had_no_data(tmp_path):
