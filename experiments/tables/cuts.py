@@ -12,7 +12,7 @@ SAMPLES = {
     "smd": "machine-2-1,machine-3-2",
 }
 
-# These get three seeds in the tables that compare methods. The others get one.
+# Three seeds go to these in the tables that compare methods, and one to the others.
 REPEATED = ("usad", "tranad", "tranad_released")
 
 _MODELS = {

@@ -95,7 +95,7 @@ def ablation(*flags: str) -> list[Row]:
     for dataset in SETS:
         rows.append(row(dataset, "TranAD", runs_of("tranad", dataset, *flags)))
         for label, flag in ABLATIONS.items():
-            runs = runs_of("tranad", dataset, *flags, flag)
+            runs = runs_of("tranad", dataset, *flags, flag, repeat=False)
             rows.append(row(dataset, label, runs, f"TranAD {label}"))
     return rows
 

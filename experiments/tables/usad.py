@@ -90,7 +90,7 @@ def _study(name: str, title: str, values: Sequence[float], claim: Claim) -> Tabl
             Recipe("usad", dataset, flagfile=True).runs(
                 "--epochs=70",
                 f"--{setting}={value}",
-                seeds=3,
+                seeds=1 if name == "window" else 3,  # long windows take ten minutes each
                 cuts=USAD_WINDOWS.get(int(value), ()) if name == "window" else (),
             ),
         )
