@@ -48,3 +48,7 @@ class Hosts(Settings):
                 raise JaxadError(
                     "JAX found no cluster: give --coordinator, --num_processes and --process_id"
                 ) from error
+        if jax.process_count() > 1 and jax.default_backend() == "cpu":
+            # Only the first host would find its programs in the cache, and in JAX 0.12 a loaded
+            # program deadlocks with a freshly compiled one when they average gradients.
+            jax.config.update("jax_enable_compilation_cache", False)

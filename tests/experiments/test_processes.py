@@ -18,7 +18,8 @@ def scores_in(out_dir):
 
 def finish(*processes):
     for process in processes:
-        assert process.wait() == 0, process.log.read_text()
+        # The limit turns a deadlock into a failure.
+        assert process.wait(timeout=300) == 0, process.log.read_text()
 
 
 def test_a_killed_run_resumes_to_the_scores_of_an_unbroken_one(
@@ -33,8 +34,10 @@ def test_a_killed_run_resumes_to_the_scores_of_an_unbroken_one(
 
 @pytest.mark.parametrize("parallel", ["entities", "batch"])
 def test_two_hosts_survive_a_kill_and_give_the_scores_of_one(
-    launch, kill_after_a_checkpoint, command, tmp_path, parallel
+    launch, kill_after_a_checkpoint, command, tmp_path, monkeypatch, parallel
 ):
+    monkeypatch.setenv("JAXAD_CACHE", str(tmp_path / "cache"))
+
     def start_hosts():
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -48,6 +51,7 @@ def test_two_hosts_survive_a_kill_and_give_the_scores_of_one(
     first.wait()
     hosts = start_hosts()
     finish(*hosts)
+    assert not list((tmp_path / "cache/compiled").iterdir()), "every host must compile for itself"
     assert ["AUC-PR" in host.log.read_text() for host in hosts] == [True, False]
     results = json.loads((tmp_path / "out/results.json").read_text())
     assert results["environment"]["hosts"] == 2
