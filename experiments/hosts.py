@@ -31,6 +31,8 @@ class Hosts(Settings):
         """Connect to the other hosts, if there are any. Call it before JAX does any work."""
         import jax
 
+        from jaxad.training.devices import several_hosts
+
         if self.coordinator:
             jax.distributed.initialize(
                 self.coordinator,
@@ -48,7 +50,7 @@ class Hosts(Settings):
                 raise JaxadError(
                     "JAX found no cluster: give --coordinator, --num_processes and --process_id"
                 ) from error
-        if jax.process_count() > 1 and jax.default_backend() == "cpu":
+        if several_hosts() and jax.default_backend() == "cpu":
             # Only the first host would find its programs in the cache, and in JAX 0.12 a loaded
             # program deadlocks with a freshly compiled one when they average gradients.
             jax.config.update("jax_enable_compilation_cache", False)

@@ -34,7 +34,11 @@ _SHORT = ("nab", "ucr", "mba")
 
 # For single runs.
 ANOMALY_TRANSFORMER_ON_ALL_SMD = ("--epochs=3",)
-USAD_WINDOWS = {20: ("--stride=2",), 50: ("--stride=10",), 100: ("--stride=40",)}
+USAD_WINDOWS: dict[float, tuple[str, ...]] = {
+    20: ("--stride=2",),
+    50: ("--stride=10",),
+    100: ("--stride=40",),
+}
 TRANAD_WINDOWS = ("--stride=5",)  # for every window, so that their epochs can be compared
 
 # What the packaged results were made without. Their cells say "no data" until a user fills them.

@@ -80,18 +80,23 @@ def _gap(dataset: str) -> list[Row]:
     return [Row(name, label, runs, (name, "USAD")) for label, runs in steps.items()]
 
 
-def _study(name: str, title: str, values: Sequence[float], claim: Claim) -> Table:
-    """One part of Figure 2, in which one setting varies."""
+def _study(
+    name: str,
+    title: str,
+    values: Sequence[float],
+    claim: Claim,
+    *,
+    seeds: int = 3,
+    cuts: dict[float, tuple[str, ...]] | None = None,
+) -> Table:
+    """One part of Figure 2, in which one setting varies. `cuts` are by that setting's value."""
     setting = {"noise": "train_noise"}.get(name, name)
     rows = [
         Row(
             group,
             f"{value}",
             Recipe("usad", dataset, flagfile=True).runs(
-                "--epochs=70",
-                f"--{setting}={value}",
-                seeds=1 if name == "window" else 3,  # long windows take ten minutes each
-                cuts=USAD_WINDOWS.get(int(value), ()) if name == "window" else (),
+                "--epochs=70", f"--{setting}={value}", seeds=seeds, cuts=(cuts or {}).get(value, ())
             ),
         )
         for dataset, group in (("swat", "SWaT"), ("smd", "SMD in place of SWaT"))
@@ -228,6 +233,8 @@ def tables() -> list[Table]:
             "rows in a window",
             (5, 10, 20, 50, 100),
             claims.beats("A window of 10 gives the best F1", "10", ["5", "20", "50", "100"]),
+            seeds=1,  # long windows take ten minutes each
+            cuts=USAD_WINDOWS,
         ),
         _study(
             "latent",
