@@ -19,6 +19,7 @@ from jaxad.pipeline.batched import errors_of_each
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
+from jaxad.pipeline.score import scoring_call
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, first_state, plan
@@ -109,7 +110,9 @@ class Ours:
         for wave in plan(method, jobs, self._placement)[0]:
             state = first_state(method, [jobs[index] for index in wave.jobs])
             group = Group(method, wave, state)
-            group.compile()
+            first = jax.tree.map(lambda x: x[0], state.params)
+            channels = jobs[wave.jobs[0]].series.rows.shape[1]
+            group.compile(scoring_call(method, self._placement.devices, first, channels))
             self._groups.append((group, len(wave.jobs)))
             self._slots += wave.window_slots(method.batch_size)
             self._vmapped |= wave.layout.vectorize

@@ -1,5 +1,6 @@
 """From training data in its own units to fitted models: scale, learn, calibrate."""
 
+import functools
 import hashlib
 import itertools
 import math
@@ -16,7 +17,7 @@ from jaxad.models.base.method import DirectMethod, Errors, Method, Params, State
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline import workers
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.score import errors_of_last, make_scorer
+from jaxad.pipeline.score import errors_of_last, make_scorer, scoring_call
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job
@@ -76,7 +77,8 @@ def fit(
 
     models: dict[str, FittedModel] = {}
     if isinstance(method, NeuralMethod):
-        results, timing = train(method, jobs, placement, checkpoints, report)
+        scoring = functools.partial(scoring_call, method, placement.devices)
+        results, timing = train(method, jobs, placement, checkpoints, report, scoring)
         for job, result in zip(jobs, results, strict=True):
             normal = _normal_errors(method, result.params, job.series, placement.devices)
             epochs = job.epochs_done + len(result.losses)

@@ -93,7 +93,15 @@ class DeviceScorer:
 
         return wait
 
-    def _queue(self, parts: Sequence[Values]) -> Pending:
+    def call(self, channels: int) -> devices.Call:
+        """Its program with arguments for this many channels, to compile ahead of time."""
+        no_rows = [np.zeros((0, channels), np.float32)] * math.prod(self._grid)
+        return devices.Call(self._program, self._arguments(no_rows)[0])
+
+    def _arguments(
+        self, parts: Sequence[Values]
+    ) -> tuple[tuple[Array, ...], Int[np.ndarray, " part"]]:
+        """What the program takes, and how many rows of each part it will score."""
         shape = (self._lead + self._capacity, parts[0].shape[1])
         slabs = np.zeros((len(parts), *shape), np.float32)
         for slab, rows in zip(slabs, parts, strict=True):
@@ -101,13 +109,24 @@ class DeviceScorer:
         counts = np.array([max(0, len(rows) - self._lead) for rows in parts], np.int32)
         longest = counts.reshape(self._grid).max(axis=1)
         inputs = devices.distribute((slabs.reshape(*self._grid, *shape), longest))
-        result = self._program(self._weights, *inputs)
+        return (self._weights, *inputs), counts
+
+    def _queue(self, parts: Sequence[Values]) -> Pending:
+        arguments, counts = self._arguments(parts)
+        result = self._program(*arguments)
 
         def wait() -> list[Errors]:
             found = [errors for device in devices.collect_each(result) for errors in device]
             return [errors[:count] for errors, count in zip(found, counts, strict=True)]
 
         return wait
+
+
+def scoring_call(
+    method: NeuralMethod, device_count: int, params: Params, channels: int
+) -> devices.Call:
+    """What `make_scorer` will run for a model of this shape."""
+    return DeviceScorer(method, [params], devices.count(device_count)).call(channels)
 
 
 def make_scorer(

@@ -4,10 +4,11 @@ Arrays here have a leading axis with one entry for each device of all hosts. Eve
 whole array in NumPy, puts its own entries on its devices, and gets the whole result back.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxad.errors import JaxadError
+from jaxad.runtime import core_count
 from jaxad.training.compiler import compiler_options
 
 AXIS = "device"
@@ -43,9 +45,33 @@ def on_each(
         return jax.pmap(function, axis_name=AXIS, donate_argnums=donated)
     # pmap takes no compiler options, and jit is also quicker to call.
     mapped = jax.pmap(function, axis_name=AXIS)
-    return jax.jit(
-        mapped, donate_argnums=donated, compiler_options=compiler_options(heavy_products)
-    )
+
+    # jit copies the attributes of what it wraps, and so would take pmap's `lower` for its own.
+    @functools.wraps(function, updated=())
+    def plain(*arguments: Any) -> Any:
+        return mapped(*arguments)
+
+    return jax.jit(plain, donate_argnums=donated, compiler_options=compiler_options(heavy_products))
+
+
+class Call(NamedTuple):
+    """A program from `on_each`, and arguments like those that it will get."""
+
+    program: Any
+    arguments: tuple[Any, ...]
+
+
+def compile_together(*calls: Call) -> None:
+    """Compile each call's program on a core of its own. XLA keeps little more than one busy.
+
+    Tracing stays in this thread, since it runs a method's own code.
+    """
+    if several_hosts():  # a bare pmap compiles when it is first called
+        return
+    with concurrent.futures.ThreadPoolExecutor(core_count()) as pool:
+        started = [pool.submit(call.program.lower(*call.arguments).compile) for call in calls]
+    for one in started:
+        one.result()
 
 
 def distribute(tree: PyTree[np.ndarray]) -> PyTree[Array]:

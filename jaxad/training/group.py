@@ -1,18 +1,27 @@
 """The models that are on the devices together, seen from the host as arrays over models."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.training import chunks, devices
 from jaxad.training.chunks import Piece
-from jaxad.training.epoch import Chunk, ChunkStep, Totals, epoch_program
+from jaxad.training.epoch import Chunk, ChunkStep, epoch_programs
 from jaxad.training.scheduling import Wave
 from jaxad.training.step import State
+
+
+class Totals(NamedTuple):
+    """Sums over each model's windows."""
+
+    losses: Float[np.ndarray, "model objective"]
+    validation_loss: Float[np.ndarray, " model"]
+    finite: Bool[np.ndarray, " model"]  # whether every weight still is
 
 
 class Group:
@@ -28,17 +37,21 @@ class Group:
         self._grid = np.repeat(wave.grid, layout.shares, axis=0)
         self._positions = np.array([np.argmax(self._grid == model) for model in range(len(pieces))])
         self._seeds = np.asarray(state.seed)
-        self._program = epoch_program(method.as_compiled(), layout.shares, wave.width)
+        self._programs = epoch_programs(method.as_compiled(), layout.shares, wave.width)
         self._state = self._to_replicas(state)
         self._chunk_count = max(map(len, pieces))
         self._resident = self._load([own[0] for own in pieces]) if self._chunk_count == 1 else None
 
-    def compile(self) -> None:
-        """Run the program with every model idle, so that no epoch's time includes compiling."""
+    def compile(self, *others: devices.Call) -> None:
+        """Compile the programs and any `others`, so that no epoch's time includes compiling."""
         models = len(self._pieces)
         idle = np.zeros(models, bool)
         chunk = self._resident or self._load([None] * models)
-        self._run_chunk(chunk, np.ones(models, np.int32), idle, idle)
+        chunk_step = self._chunk_step(np.ones(models, np.int32), idle, idle)
+        train = devices.Call(self._programs.train, (self._state, chunk, chunk_step))
+        finish = devices.Call(self._programs.finish, (self._bare_state, chunk, chunk_step))
+        devices.compile_together(train, finish, *others)
+        self._run_chunk(chunk, chunk_step)
 
     def run_epoch(
         self, epochs: Int[np.ndarray, " model"], active: Bool[np.ndarray, " model"]
@@ -49,10 +62,11 @@ class Group:
             [sum(len(piece.training_ends) > 0 for piece in own) - 1 for own in self._pieces]
         )
         totals = []
-        for chunk_step in range(self._chunk_count):
-            pieces = [order[chunk_step] if chunk_step < len(order) else None for order in orders]
+        for index in range(self._chunk_count):
+            pieces = [order[index] if index < len(order) else None for order in orders]
             chunk = self._resident or self._load(pieces)
-            totals.append(self._run_chunk(chunk, epochs, active, last_training == chunk_step))
+            chunk_step = self._chunk_step(epochs, active, last_training == index)
+            totals.append(self._run_chunk(chunk, chunk_step))
             del chunk  # so that two are never on the device at once
         losses, validation, finite = zip(*totals, strict=True)
         return Totals._make((sum(losses), sum(validation), finite[-1]))
@@ -73,19 +87,22 @@ class Group:
         order = np.random.default_rng([self._seeds[model], epoch]).permutation(training)
         return [*(pieces[index] for index in order), *pieces[training:]]
 
-    def _run_chunk(
-        self, chunk: Chunk, epochs: np.ndarray, active: np.ndarray, ends_training: np.ndarray
-    ) -> Totals:
+    @property
+    def _bare_state(self) -> State:
+        return self._state._replace(optimizers=())
+
+    def _chunk_step(
+        self, epochs: np.ndarray, active: np.ndarray, ends_training: np.ndarray
+    ) -> ChunkStep:
         grid = self._grid
-        chunk_step = (
-            epochs[grid].astype(np.int32),
-            active[grid] & (grid >= 0),
-            ends_training[grid],
-        )
-        self._state, totals = self._program(
-            self._state, chunk, devices.distribute(ChunkStep(*chunk_step))
-        )
-        return self._from_replicas(totals)
+        on_grid = epochs[grid].astype(np.int32), active[grid] & (grid >= 0), ends_training[grid]
+        return devices.distribute(ChunkStep._make(on_grid))
+
+    def _run_chunk(self, chunk: Chunk, chunk_step: ChunkStep) -> Totals:
+        self._state, losses = self._programs.train(self._state, chunk, chunk_step)
+        adapted, checks = self._programs.finish(self._bare_state, chunk, chunk_step)
+        self._state = self._state._replace(params=adapted or self._state.params)
+        return self._from_replicas(Totals._make((losses, *checks)))
 
     def _load(self, pieces: Sequence[Piece | None]) -> Chunk:
         assigned = [pieces[model] if model >= 0 else None for model in self._grid.ravel()]

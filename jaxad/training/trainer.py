@@ -12,6 +12,7 @@ from jaxad.errors import DivergenceError, JaxadError
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.training.checkpoints import Checkpoints
+from jaxad.training.devices import Call
 from jaxad.training.early_stopping import Progress
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
@@ -38,6 +39,8 @@ class Timing(NamedTuple):
 
 # Told the share of all the work that is done, after each epoch.
 Reporter = Callable[[float], None]
+# Given a model's parameters and its channels, names a program that will be needed after training.
+NextCall = Callable[[Params, int], Call]
 
 
 def train(
@@ -46,8 +49,12 @@ def train(
     placement: Placement,
     checkpoints: Checkpoints | None = None,
     report: Reporter = lambda share: None,
+    next_call: NextCall | None = None,
 ) -> tuple[list[TrainingResult], Timing]:
-    """Train a model for each job. Jobs with the same number of channels share one program."""
+    """Train a model for each job. Jobs with the same number of channels share their programs.
+
+    The program of `next_call` is compiled beside them.
+    """
     if method.patience and not method.validation:
         raise JaxadError("patience needs held-out rows: set validation above 0, or patience to 0")
     waves, layouts = plan(method, jobs, placement)
@@ -61,7 +68,7 @@ def train(
         def report_part(share: float, before: int = rows_done, rows: int = rows) -> None:
             report((before + share * rows) / all_rows)
 
-        results, timing = _train_wave(method, members, wave, checkpoints, report_part)
+        results, timing = _train_wave(method, members, wave, checkpoints, report_part, next_call)
         trained.update(zip(wave.jobs, results, strict=True))
         compile_s += timing.compile_s
         epoch_s += timing.epoch_s
@@ -78,6 +85,7 @@ def _train_wave(
     wave: Wave,
     checkpoints: Checkpoints | None,
     report: Reporter,
+    next_call: NextCall | None,
 ) -> tuple[list[TrainingResult], Timing]:
     began = time.perf_counter()
     names = [job.name for job in jobs]
@@ -87,9 +95,11 @@ def _train_wave(
     if checkpoints:
         state, progress = checkpoints.restore(names, (state, progress))
     group = Group(method, wave, state)
-    del state
     if progress.active(method, windows).any():
-        group.compile()
+        model = jax.tree.map(lambda x: x[0], state.params), jobs[0].series.rows.shape[1]
+        group.compile(*([next_call(*model)] if next_call else []))
+        del model
+    del state
     compile_s, resumed = time.perf_counter() - began, bool(progress.epochs.any())
 
     held_out = np.array([sum(len(p.validation_ends) for p in own) for own in wave.pieces])

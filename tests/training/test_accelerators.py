@@ -16,7 +16,7 @@ from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
 from jaxad.pipeline.score import DeviceScorer, pack, scoring_program
 from jaxad.training import chunks, compiler
-from jaxad.training.epoch import ChunkStep, epoch_program
+from jaxad.training.epoch import ChunkStep, epoch_programs
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, first_state, plan
@@ -52,8 +52,9 @@ def test_programs_lower_for_accelerators(name, as_accelerator):
     chunk_step = ChunkStep(np.int32(1), np.True_, np.True_)
     packing, packed = pack(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state.params))
     to_score = (*shapes((packed, chunk.rows), 2, 3), shapes(np.int32(0), 2))
+    to_train = shapes((state, chunk, chunk_step), 2, 4)
     programs = [
-        (epoch_program(method, 1, 2), shapes((state, chunk, chunk_step), 2, 4)),
+        *((program, to_train) for program in epoch_programs(method, 1, 2)),
         (scoring_program(method, packing, 11, 2), to_score),
     ]
     for program, arguments in programs:

@@ -13,7 +13,7 @@ from jaxad.errors import DivergenceError, JaxadError
 from jaxad.models.usad import USAD
 from jaxad.pipeline.fit import entity_seed, fit
 from jaxad.training import devices
-from jaxad.training.epoch import ChunkStep, epoch_program
+from jaxad.training.epoch import ChunkStep, epoch_programs
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, first_state, plan
@@ -160,13 +160,31 @@ def test_an_epoch_makes_no_transfer_between_host_and_device():
     on = np.ones(wave.grid.shape, bool)
     chunk_step = ChunkStep(on.astype(np.int32), on, on)
     on_devices, before = devices.distribute(chunk_step), group._state
-    program = epoch_program(METHOD.as_compiled(), 1, 1)
+    programs = epoch_programs(METHOD.as_compiled(), 1, 1)
     with jax.transfer_guard("disallow_explicit"):
-        after, _ = jax.block_until_ready(program(before, group._resident, on_devices))
+        after, _ = programs.train(before, group._resident, on_devices)
+        jax.block_until_ready(programs.finish(after, group._resident, on_devices))
         with pytest.raises(Exception, match="Disallowed"):
             devices.distribute(chunk_step)
     assert sorted(np.asarray(after.step)[wave.grid >= 0]) == [4, 5, 11]
     assert before.params["encoder"]["0"]["kernel"].is_deleted()  # donated
+
+
+def test_a_fit_compiles_each_program_once_and_before_its_first_epoch():
+    compiled, by_first_epoch = [], []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        method = dataclasses.replace(METHOD, batch_size=29)  # which no other test has compiled
+        fit(method, SYSTEMS, report=lambda _: by_first_epoch.append(list(compiled)))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    for name in ("jit(train_on_chunk)", "jit(finish_chunk)", "jit(errors)"):
+        assert by_first_epoch[0].count(name) == compiled.count(name) == 1
 
 
 def test_divergence_stops_at_once():
