@@ -138,11 +138,8 @@ def run(options: Options) -> dict[str, pd.DataFrame]:
 
 def main(arguments: list[str]) -> None:
     """Print the tables that the flags describe."""
-    if command_line.wants_help(arguments):
-        print(f"{__doc__}\n{command_line.describe(Options)}")
+    if (given := command_line.read(arguments, __doc__, Options)) is None:
         return
-    given, rest = command_line.parse(command_line.expand(arguments), Options)
-    command_line.refuse(rest, Options)
     runtime.configure()
     for title, table in run(Options(**given)).items():
         print(f"{title}\n{table.to_string(float_format='{:.3f}'.format)}\n")

@@ -67,12 +67,9 @@ def compare(tranad: Method, entities: Sequence[Entity], seed: int) -> pd.DataFra
 
 def main(arguments: list[str]) -> None:
     """Print the comparison that the flags describe."""
-    if command_line.wants_help(arguments):
-        print(f"{__doc__}\n{command_line.describe(Options)}")
-        return
     tranad = method_class("tranad")
-    given, rest = command_line.parse(command_line.expand(arguments), Options, tranad)
-    command_line.refuse(rest, Options, tranad)
+    if (given := command_line.read(arguments, __doc__, Options, tranad)) is None:
+        return
     options = command_line.build(Options, given)
     runtime.configure()
     names = command_line.names(options.entities) or None

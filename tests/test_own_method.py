@@ -75,7 +75,8 @@ def test_the_experiment_commands_take_it_by_name(tmp_path, monkeypatch):
     run.main([*flags, "--epochs=1", "--nopictures", f"--out_dir={tmp_path}"])
     config = json.loads((tmp_path / "results.json").read_text())["config"]
     assert (config["model"], config["hidden"]) == (NAME, 5)
-    benchmark.main([*flags, "--repeats=1", "--product_size=8", f"--out_dir={tmp_path}"])
+    briefly = ["--repeats=1", "--turn_seconds=0", "--product_size=8"]
+    benchmark.main([*flags, *briefly, f"--out_dir={tmp_path}"])
     [timed] = json.loads((tmp_path / "benchmark.json").read_text())["contests"]
     assert (timed["model"], timed["settings"]["hidden"]) == (NAME, 5)
 

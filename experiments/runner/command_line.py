@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxad.cli.console import note, run_command
 from jaxad.cli.flags import build, describe, flag_name, parse, unknown_flag, wants_help
@@ -18,12 +19,23 @@ __all__ = [
     "names",
     "note",
     "parse",
+    "read",
     "refuse",
     "run_command",
     "wants_help",
 ]
 
 PACKAGED = Path(__file__).parents[1] / "flags"
+
+
+def read(arguments: Sequence[str], about: str | None, *classes: type) -> dict[str, Any] | None:
+    """The values given for the classes' settings, or None after printing the help asked for."""
+    if wants_help(arguments):
+        print(f"{about}\n{describe(*classes)}")
+        return None
+    given, rest = parse(expand(arguments), *classes)
+    refuse(rest, *classes)
+    return given
 
 
 def expand(

@@ -64,7 +64,8 @@ def compare(work: Workload, options: Options, placement: Placement) -> dict[str,
                 peaks += peak.call_when_settled("gflops")
                 for name, entry in entries[task].items():
                     if name != PLAIN or turn < (options.plain_repeats or options.repeats):
-                        entry.seconds.setdefault(task, []).append(entry.workers.time(task))
+                        seconds = entry.workers.mean_time(task, options.turn_seconds)
+                        entry.seconds.setdefault(task, []).append(seconds)
         times = {
             task: {name: _record(entry, task) for name, entry in entries[task].items()}
             for task in TASKS

@@ -96,11 +96,8 @@ def _with_total(seconds: dict[str, float]) -> dict[str, float]:
 
 def main(arguments: list[str]) -> None:
     """Print the measurements as JSON."""
-    if command_line.wants_help(arguments):
-        print(f"{__doc__}\n{command_line.describe(Sizes)}")
+    if (given := command_line.read(arguments, __doc__, Sizes)) is None:
         return
-    given, rest = command_line.parse(arguments, Sizes)
-    command_line.refuse(rest, Sizes)
     sizes = Sizes(**given)
     counts = sizes.groups.split(",")
     if not all(count.isdecimal() and int(count) > 0 for count in counts):

@@ -145,11 +145,8 @@ def _delays(model: Path, rows: Path) -> list[float]:
 
 def main(arguments: list[str]) -> None:
     """Print the measurements as JSON."""
-    if command_line.wants_help(arguments):
-        print(f"{__doc__}\n{command_line.describe(Sizes)}")
+    if (given := command_line.read(arguments, __doc__, Sizes)) is None:
         return
-    given, rest = command_line.parse(arguments, Sizes)
-    command_line.refuse(rest, Sizes)
     print(json.dumps(measure(Sizes(**given)), indent=2))
 
 

@@ -17,6 +17,9 @@ class Options(Settings):
     dataset: str = setting("msl", "The data set. synthetic needs no download.")
     entities: str = setting("", "Names with commas, or all. Empty is those at hand, if any.")
     repeats: int = setting(3, "How often each is timed, in turns.", minimum=1, maximum=1000)
+    turn_seconds: float = setting(
+        3.0, "Within a turn, repeat a task for at least this long, and take the mean.", minimum=0
+    )
     plain_repeats: int = setting(
         0, "Time plain PyTorch, which is slow, only this often. 0 is as the others.", minimum=0
     )

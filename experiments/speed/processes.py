@@ -52,6 +52,18 @@ class Workers:
         """The seconds until the last process has finished the call."""
         return self._timed(method, arguments)[0]
 
+    def mean_time(self, method: str, at_least: float) -> float:
+        """As `time`, but the mean of as many calls in a row as fill `at_least` seconds.
+
+        A single short call varies with the machine's load, and starts with cold caches.
+        """
+        seconds, calls = self.time(method), 1
+        while seconds < at_least:
+            began = time.perf_counter()
+            self.call(method)
+            seconds, calls = seconds + time.perf_counter() - began, calls + 1
+        return seconds / calls
+
     def rate(self, method: str, *arguments: Any) -> float:
         """The sum of the counts that the call returns, for each of those seconds."""
         seconds, counts = self._timed(method, arguments)

@@ -46,11 +46,8 @@ class Options(Settings):
 
 def main(arguments: list[str]) -> None:
     """Do what the flags ask."""
-    if command_line.wants_help(arguments):
-        print(f"{__doc__}\n{command_line.describe(Options)}")
+    if (given := command_line.read(arguments, __doc__, Options)) is None:
         return
-    given, rest = command_line.parse(command_line.expand(arguments), Options)
-    command_line.refuse(rest, Options)
     options = Options(**given)
     if options.publish and not (CHECKOUT / "docs" / "reproducing.md").exists():
         raise JaxadError("--publish writes into jaxad's source: run it in a clone, or leave it out")

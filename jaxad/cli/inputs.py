@@ -1,5 +1,6 @@
 """The detector, the sensitivities, the state and the table that a command was given."""
 
+import concurrent.futures
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -119,10 +120,20 @@ def read(path: Path, reading: ReadOptions, expect: Schema | None, widen: bool = 
 
 
 def blocks(path: Path, loaded: Loaded, shaper: Shaper | None) -> Iterator[Table]:
-    """The table in a file, piece by piece. A `shaper` keeps the rows that are still open."""
+    """The table in a file, piece by piece. A `shaper` keeps the rows that are still open.
+
+    Another thread reads the next piece while the caller scores the last.
+    """
     _require(path)
     schema = loaded.state.schema
-    return read_blocks(path, loaded.reading, expect=schema, shaper=shaper, flush=shaper is None)
+    pieces = read_blocks(path, loaded.reading, expect=schema, shaper=shaper, flush=shaper is None)
+    # The first may be a whole file, or wait on a pipe, and only this thread can be interrupted.
+    piece: Table | None = next(pieces)
+    with concurrent.futures.ThreadPoolExecutor(1) as reader:
+        while piece is not None:
+            following = reader.submit(next, pieces, None)
+            yield piece
+            piece = following.result()
 
 
 def table_notes(table: Table, state: DetectorState) -> list[str]:

@@ -39,7 +39,8 @@ class Scaler(NamedTuple):
             previous = (self.typical - self.offset) / self.scale
         for part in _parts(values):
             with np.errstate(over="ignore"):
-                scaled = (values[part] - self.offset) / self.scale
+                scaled = values[part] - self.offset
+                scaled /= self.scale
             np.clip(scaled, -SCALED_LIMIT, SCALED_LIMIT, out=out[part])
             known = np.isfinite(values[part])
             if not known.all():

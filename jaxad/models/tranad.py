@@ -178,8 +178,8 @@ class TranAD(NeuralMethod):
 
     Departures:
 
-    - The learning rate is 0.001. At the paper's, `learning_rate=0.01`, the output on MSL stays
-      constant.
+    - The learning rate is 0.001. At the paper's, `learning_rate=0.01`, the held-out error on MSL is
+      ten times as high, and on some entities no lower than the training mean's.
     - Early stopping waits for `min_steps` updates, since a short series gives few in an epoch.
     - The score squares the errors, where the paper takes norms. Its mean over channels then ranks
       rows as one norm over the channels would.

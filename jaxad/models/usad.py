@@ -130,7 +130,8 @@ class USAD(NeuralMethod):
         return materialize(jnp.stack([mean_of_few(error) for error in by_row])).transpose(2, 0, 1)
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
-        blended = self.alpha * errors[:, 0] + (1 - self.alpha) * errors[:, 1]
+        blended = self.alpha * errors[:, 0]
+        blended += (1 - self.alpha) * errors[:, 1]
         return super().combine(calibration, blended)
 
     def trade_offs(self) -> list[dict[str, Any]]:

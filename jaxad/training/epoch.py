@@ -54,7 +54,7 @@ def train_on_chunk(
     chunk: Chunk,
     chunk_step: ChunkStep,
 ) -> tuple[State, Float[Array, " objective"]]:
-    """Take a step on each batch of a chunk's training windows. Gives the losses summed over them."""
+    """Take a step on each batch of a chunk's training windows, and sum their losses."""
     size, batch_at = method.batch_size, _batches(method, share, chunk, chunk_step)
     count = jnp.where(chunk_step.active, chunk.training_count, 0)
     order = chunk.training_ends

@@ -38,6 +38,7 @@ def test_usads_operations_match_a_count_by_hand():
 def test_the_command_writes_a_table_json_and_a_chart(command, tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.speed.processes._SETTLE_SECONDS", 0)
     flags = "--dataset=synthetic --entities=S-1,S-2 --repeats=2 --product_size=64 --out_dir=out"
+    flags += " --turn_seconds=0.05"
     status, out, err = command(
         "--models=usad,pca",
         "--batch_size=64",

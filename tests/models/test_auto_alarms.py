@@ -100,7 +100,7 @@ def test_steady_growth_is_normal_but_a_leap_is_not(seed):
 def traffic(start, days, seed, zone=None):
     """Hourly requests: high in working hours on weekdays, with a job each night at three."""
     local = pd.date_range(start, periods=24 * days, freq="h", tz=zone)
-    working = (local.hour >= 8) & (local.hour < 18) & (local.weekday < 5)
+    working = (local.hour >= 8) & (local.hour < 18) & (local.day_of_week < 5)
     noises = np.random.default_rng(seed).normal(size=(2, len(local)))
     return pd.DataFrame(
         {

@@ -119,7 +119,7 @@ def test_entities_of_many_lengths_are_traced_and_compiled_once(compilations):
     systems = {str(rows): [waves(rows)] for rows in range(40, 1400, 50)}
     fit(Counting(epochs=3, latent=2), systems)
     assert sorted(traces) == ["loss", "score"]
-    assert len(compilations) <= 3  # the first weights, the epoch and the scorer
+    assert len(compilations) <= 4  # the optimisers' start, the epoch's two and the scorer
 
 
 def test_a_series_fed_in_chunks_meets_every_window_once():
@@ -170,21 +170,12 @@ def test_an_epoch_makes_no_transfer_between_host_and_device():
     assert before.params["encoder"]["0"]["kernel"].is_deleted()  # donated
 
 
-def test_a_fit_compiles_each_program_once_and_before_its_first_epoch():
-    compiled, by_first_epoch = [], []
-
-    def listen(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        method = dataclasses.replace(METHOD, batch_size=29)  # which no other test has compiled
-        fit(method, SYSTEMS, report=lambda _: by_first_epoch.append(list(compiled)))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def test_a_fit_compiles_each_program_once_and_before_its_first_epoch(compilations):
+    by_epoch = []
+    method = dataclasses.replace(METHOD, batch_size=29)  # which no other test has compiled
+    fit(method, SYSTEMS, report=lambda _: by_epoch.append(list(compilations)))
     for name in ("jit(train_on_chunk)", "jit(finish_chunk)", "jit(errors)"):
-        assert by_first_epoch[0].count(name) == compiled.count(name) == 1
+        assert by_epoch[0].count(name) == compilations.count(name) == 1
 
 
 def test_divergence_stops_at_once():

@@ -115,13 +115,13 @@ def linear(params: Params, values: Values, position: int, spans: Spans) -> tuple
     now = values[spans.lead :]
     excess = np.maximum(np.maximum(params["low"][None] - now, now - params["high"][None]), 0)
     squares = np.square(np.minimum(excess * ~params["flag"][None] / _NOTABLE_EXCESS, 1e6))
-    found["range"] = np.log1p(squares * squares)
+    found["range"] = np.log(1 + squares * squares)
     return found, views.unexplained(params, now - params["mean"][None])
 
 
 def seasonal(season: Params, residuals: Values, channels: int) -> ByView:
     """The evidence in the seasonal channels' residuals, which are in deviations."""
-    found = {"season": np.log1p((residuals / _NOTABLE) ** 2)}
+    found = {"season": np.log(1 + (residuals / _NOTABLE) ** 2)}
     return widened(found, np.isin(np.arange(channels), season["channels"]))
 
 

@@ -33,6 +33,7 @@ _RELEASE_SHARE = 0.25
 _EARLY_RANGE_FACTOR = 5
 # Only this share of the risk goes to crossings, since an alarm is then held for more rows.
 _CROSSING_SHARE = 0.7
+# The rank that normal rows pass at the risk is put this many times below the threshold.
 _HEADROOM = 1.25
 # For a system of constants, whose normal rows have no evidence at all.
 _LOWEST_THRESHOLD = 0.05

@@ -148,7 +148,7 @@ def learn(runs: Sequence[Values], wanted: Sequence[View]) -> tuple[Params, dict[
         found = _distances(own, features[:, :, len(chosen[view]) :], ends[view], apart)
         own["apart"] = np.array(apart)
         own["sharpness"] = (_NOTABLE * np.sqrt(found.mean(axis=0)) + _FLOOR) ** -2
-        held = _held(np.log1p(found * own["sharpness"][None]), ends[view], len(rows))
+        held = _held(np.log(1 + found * own["sharpness"][None]), ends[view], len(rows))
         for start in starts:
             held[start : start + view.length - 1] = 0
         learnt[view.name], evidence[view.name] = own, held
@@ -203,7 +203,7 @@ def advance(
         for view, features in _describe_all(recent, in_recent).items():
             apart = int(learnt[view.name]["apart"]) if own else 0
             found = _distances(learnt[view.name], features, due[view] + position, apart)
-            fresh[view] = np.log1p(found * learnt[view.name]["sharpness"][None])
+            fresh[view] = np.log(1 + found * learnt[view.name]["sharpness"][None])
     evidence = {}
     for view in used:
         before = state.get(view.name, np.zeros(values.shape[1], np.float32))
