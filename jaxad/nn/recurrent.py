@@ -1,7 +1,8 @@
 """LSTM and GRU layers, with PyTorch's gate order and first weights.
 
 An accelerator projects the inputs of all steps in one product. A CPU does it inside the loop, where
-the result stays in its cache. The backward pass stores only what goes into the gates.
+the result stays in its cache, unless the layer is narrow. The backward pass stores only what goes
+into the gates.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,8 @@ InputProjection = Float[Array, "time *batch gates"]
 Carry = TypeVar("Carry")
 
 _STORED = "gate inputs"
+# Below this width a step's products take less time than starting them does.
+_NARROW = 24
 
 
 class LSTMState(NamedTuple):
@@ -66,7 +69,7 @@ def _layer(kernel: Array, bias: Array, batch: tuple[int, ...]) -> Callable[[Arra
 
 def _inputs_in_turn(gates: Gates, x: Inputs) -> tuple[Array, Callable[[Array], Array]]:
     """What to loop over, and the function that makes each step's input projection from it."""
-    if not on_cpu():
+    if not on_cpu() or len(gates.recurrent) < _NARROW:
         return gates.project(x), identity
     return jnp.moveaxis(x, -2, 0), _layer(gates.kernel, gates.bias, x.shape[:-2])
 

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 
+from jaxad.nn import recurrent
 from jaxad.nn.optimizers import adam
 from jaxad.training.start import fresh_params
 from jaxad.training.step import _value_and_grad
@@ -51,3 +52,15 @@ def test_weights_drawn_in_numpy_are_those_that_init_compiles_to(name):
     method = tiny(name)
     compiled = jax.jit(lambda key: method.init(key, 3))(jax.random.key(np.uint32(7)))
     assert_trees_close(fresh_params(method, 3, 7), compiled, atol=1e-6)
+
+
+@pytest.mark.parametrize("layer", [recurrent.GRU(3), recurrent.LSTM(3)], ids=["gru", "lstm"])
+def test_inputs_projected_in_the_loop_give_what_one_product_gives(layer, monkeypatch):
+    x = waves(12, 2).reshape(2, 6, 2).astype(np.float32)
+    params = layer.init(jax.random.key(0), x)
+
+    def with_gradient(narrow):
+        monkeypatch.setattr(recurrent, "_NARROW", narrow)
+        return jax.jit(jax.value_and_grad(lambda own: (layer.apply(own, x)[0] ** 2).sum()))(params)
+
+    assert_trees_close(with_gradient(narrow=0), with_gradient(narrow=99), atol=1e-5)
