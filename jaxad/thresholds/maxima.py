@@ -18,6 +18,10 @@ FEWEST_DISTINCT_MAXIMA = 3
 def block_maxima(scores: ArrayLike, risk: float = 1e-4, *, block: int = 100) -> Any:
     """A threshold from a generalised extreme value (GEV) fit to the top score of each block.
 
+    The fit is by probability-weighted moments. The threshold is the level that a block stays under
+    with probability `(1 - risk)^block`. That assumes independent rows, so high scores that come in
+    runs raise more alarms than asked. `pot`'s limits apply, with the lowest maximum as `start`.
+
     Args:
         scores: scores of normal data, `[time]` or `[time, channel]`.
         risk: the wanted chance of a false alarm for each row, not for each block.

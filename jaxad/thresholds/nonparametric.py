@@ -27,6 +27,7 @@ def ndt(errors: ArrayLike, *, deviations: Sequence[float] = DEVIATIONS) -> float
         (fall in mean / mean + fall in std / std) / (rows above + (runs of rows above)^2)
 
     It expects anomalies among the errors. On normal ones, a small change can move it a long way.
+    Applied to test errors, as in the paper, it makes an alarm depend on the rows around it.
 
     Args:
         errors: smoothed errors, `[time]`. If any is negative, all are measured from the lowest.

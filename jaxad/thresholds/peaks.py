@@ -92,8 +92,22 @@ def pot(scores: ArrayLike, risk: float = 1e-4, *, level: float = 0.98) -> Any:
 
         threshold = start + scale / shape * ((risk * count / peaks)^-shape - 1)
 
-    Unlike the paper, this keeps the result within what the scores support, and falls back on a
-    simpler tail when there are few peaks.
+    The shape is kept at -1 or more, below which the likelihood has no maximum. A risk of
+    `peaks / count` or more gives the plain quantile, which is exact at whole percents and at 1 to 9
+    times a power of ten down to 1e-6, and interpolated between them.
+
+    Departures:
+
+    - If `level` leaves fewer than 30 peaks, it is lowered to keep 30, or a quarter of the scores
+      if that is fewer.
+    - With fewer than 10 peaks, or equal ones, the tail is exponential. With none, the threshold is
+      the largest score.
+    - The result is at least the plain quantile at `2 * risk + 5 / count`, since a fitted tail can
+      end just under a heap of tied scores.
+    - It is at most `start` plus the largest excess times `2 + ln(1 + 1 / (count * risk))`, since a
+      few peaks can suggest a tail so heavy that nothing would alarm.
+
+    `Tail.fallback` reports the first two. The others depend on the risk.
 
     Args:
         scores: scores of normal data, `[time]` or `[time, channel]`.

@@ -24,7 +24,8 @@ class Spot:
 
     As in the paper, an alarm teaches the model nothing. That also hides the highest normal
     scores, so the paper's threshold sinks and its false alarms grow. Here one stand-in for
-    them, taken from the fitted tail, is added for every 1 / risk scores.
+    them, taken from the fitted tail, is added for every 1 / risk scores. The tail is fitted again
+    once 1% of the remembered peaks are new, not at every peak.
 
     Args:
         scores: `[time]` scores of normal data to start from.

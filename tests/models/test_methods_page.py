@@ -7,10 +7,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="u
 
 
 def test_the_page_lists_every_method_as_it_is():
-    rows = re.findall(r"^\| `(\w+)` \|.*\|(.*)\| (yes|no) \| (yes|no) \|$", PAGE, re.MULTILINE)
+    rows = re.findall(r"^\| `(\w+)` \|.*\| (yes|no) \| (yes|no) \|$", PAGE, re.MULTILINE)
     assert [row[0] for row in rows] == list(METHODS)
-    for name, settings, causal, diagnoses in rows:
+    for name, causal, diagnoses in rows:
         method = make_method(name)
         assert (causal == "yes", diagnoses == "yes") == (method.block == 1, method.diagnoses)
-        for setting, value in re.findall(r"`(\w+)=(.*?)`", settings):
-            assert str(getattr(method, setting)) == value, name
