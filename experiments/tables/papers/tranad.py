@@ -51,7 +51,9 @@ def _own_tables() -> list[Table]:
             " from. The paper's model runs on every entity under the described protocol, so its F1"
             " is not comparable with them. On MSL's C-1, three channels are constant in training"
             " and move in 43 test rows; the official scaling multiplies them by 10,000. On UCR the"
-            " official code itself gave zero on 11 of 20 seeds, and 0.94 on the others.",
+            " official code itself gave zero on 11 of 20 seeds, and 0.94 on the others. Under the"
+            " standard split, MBA's training half has abnormal beats too, so a label-free threshold"
+            " lies above them.",
             rows.headline(),
             _DETECTION,
             [

@@ -67,7 +67,7 @@ def described(model: str, dataset: str, *flags: str, seeds: int = 0) -> tuple[Ru
 def official(model: str, dataset: str, *flags: str, seeds: int = 0) -> tuple[Run, ...]:
     """Under the protocol of the official code, on the entity that it runs."""
     if model == "tranad_released":
-        seeds = seeds or (_UCR_SEEDS if dataset == "ucr" and not flags else 3)
+        seeds = seeds or (_UCR_SEEDS if dataset == "ucr" else 3)
         return Recipe(model, dataset, flagfile=True, sample=False).runs(*flags, seeds=seeds)
     if model == "merlin":  # its discords are its alarms, as in the official code
         own_alarms = ("--protocol=tranad", "--nothreshold_on_test", "--nolag_scores")
@@ -98,7 +98,7 @@ def headline() -> list[Row]:
 
 def walk_steps(dataset: str) -> list[Step]:
     """From the official protocol to none of its favours."""
-    seeds = 1 if dataset in ("smap", "msl", "smd") else 3
+    seeds = 1 if dataset in ("smap", "msl", "smd") else 0  # 0 is as many as the first row has
     changes: dict[str, tuple[str, ...]] = {}
     if dataset not in _SINGLE_ENTITY:
         changes["every entity"] = ("--entities=",)
