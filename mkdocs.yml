@@ -4,6 +4,7 @@ site_description: Anomaly detection in multivariate time series, in JAX and Flax
 use_directory_urls: false  # so that the built site opens from disk
 docs_dir: build/docs
 
+extra_css: [site.css]
 theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
