@@ -91,6 +91,8 @@ class Recipe(NamedTuple):
 
 def seed_count(model: str, dataset: str, sample: bool = True) -> int:
     """How many seeds a method gets in the tables that compare methods."""
+    if model == "auto" and not (sample and dataset in SAMPLES):
+        return 2  # it draws nothing at random, and a second seed shows that its spread is 0
     if model not in MAIN:
         return 1
     if dataset == "smd" and sample:
