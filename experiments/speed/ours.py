@@ -110,9 +110,8 @@ class Ours:
         for wave in plan(method, jobs, self._placement)[0]:
             state = first_state(method, [jobs[index] for index in wave.jobs])
             group = Group(method, wave, state)
-            first = jax.tree.map(lambda x: x[0], state.params)
             channels = jobs[wave.jobs[0]].series.rows.shape[1]
-            group.compile(scoring_call(method, self._placement.devices, first, channels))
+            group.compile(scoring_call(method, self._placement.devices, channels))
             self._groups.append((group, len(wave.jobs)))
             self._slots += wave.window_slots(method.batch_size)
             self._vmapped |= wave.layout.vectorize

@@ -15,6 +15,7 @@ from jaxad.data.windows import ceil_div
 from jaxad.models.base.method import DirectMethod, Errors, Method, Params
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.training import devices
+from jaxad.training.start import parameter_shapes
 
 # Takes `lead` rows and whole blocks after them, and the position of the first row to be scored.
 Scorer = Callable[[Values, int], Errors]
@@ -122,10 +123,9 @@ class DeviceScorer:
         return wait
 
 
-def scoring_call(
-    method: NeuralMethod, device_count: int, params: Params, channels: int
-) -> devices.Call:
-    """What `make_scorer` will run for a model of this shape."""
+def scoring_call(method: NeuralMethod, device_count: int, channels: int) -> devices.Call:
+    """What `make_scorer` will run for a model of this many channels."""
+    params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parameter_shapes(method, channels))
     return DeviceScorer(method, [params], devices.count(device_count)).call(channels)
 
 

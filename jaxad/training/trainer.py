@@ -39,8 +39,8 @@ class Timing(NamedTuple):
 
 # Told the share of all the work that is done, after each epoch.
 Reporter = Callable[[float], None]
-# Given a model's parameters and its channels, names a program that will be needed after training.
-NextCall = Callable[[Params, int], Call]
+# Given a model's number of channels, names a program that will be needed after training.
+NextCall = Callable[[int], Call]
 
 
 def train(
@@ -95,11 +95,10 @@ def _train_wave(
     if checkpoints:
         state, progress = checkpoints.restore(names, (state, progress))
     group = Group(method, wave, state)
-    if progress.active(method, windows).any():
-        model = jax.tree.map(lambda x: x[0], state.params), jobs[0].series.rows.shape[1]
-        group.compile(*([next_call(*model)] if next_call else []))
-        del model
     del state
+    if progress.active(method, windows).any():
+        later = [next_call(jobs[0].series.rows.shape[1])] if next_call else []
+        group.compile(*later)
     compile_s, resumed = time.perf_counter() - began, bool(progress.epochs.any())
 
     held_out = np.array([sum(len(p.validation_ends) for p in own) for own in wave.pieces])
