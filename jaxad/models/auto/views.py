@@ -154,7 +154,7 @@ def evidence(profile: Params, departures: Departures) -> Departures:
     furthest = (from_peers * ~profile["flag"][None, None]).max(axis=2, keepdims=True)
     from_peers *= np.minimum(from_peers / np.maximum(furthest, 1e-9), 1)
     # The logarithm lets several views and channels that agree outweigh one that has drifted far.
-    ratios += 1  # NumPy's log1p is not vectorised, and takes six times as long
+    ratios += 1  # NumPy's log1p is much slower than its log
     return np.log(ratios, out=ratios)
 
 
