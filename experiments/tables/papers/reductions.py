@@ -97,8 +97,8 @@ def seed_count(model: str, dataset: str, sample: bool = True) -> int:
         return 1
     if dataset == "smd" and sample:
         return 1  # two machines support no claim, however many seeds they get
-    if model in ("tranad", "anomaly_transformer") and dataset in ("msl", "smap", "smd"):
-        return 1 if dataset == "smd" else 2
+    if model in ("tranad", "anomaly_transformer") and dataset in ("msl", "smap"):
+        return 2
     return 2 if dataset == "smd" else 3
 
 

@@ -71,7 +71,7 @@ def narrow_markdown(table: Table, lines: Sequence[Line]) -> str:
 
 
 def footnotes(lines: Sequence[Line]) -> list[str]:
-    """What the marks in these lines mean, and what they were measured on."""
+    """What the marks in these lines mean."""
     done = [line for line in lines if not line.state]
     marks = "".join(cell.marks for line in done for cell in line.cells.values())
     notes = []
@@ -79,9 +79,13 @@ def footnotes(lines: Sequence[Line]) -> list[str]:
         notes.append(f"{REDUCED} Reduced: {'; '.join(_reductions(done)) or 'some of its runs'}.")
     if PARTIAL in marks:
         notes.append(f"{PARTIAL} Part of the data was absent.")
-    if machines := sorted({machine for line in done for machine in line.machines}):
-        notes.append(f"Measured on {'; '.join(machines)}.")
     return notes
+
+
+def measured_on(lines: Sequence[Line]) -> list[str]:
+    """A sentence that names the hardware and versions behind these lines, if any has a result."""
+    machines = sorted({machine for line in lines for machine in line.machines})
+    return [f"Measured on {'; '.join(machines)}."] if machines else []
 
 
 def as_csv(lines: Sequence[Line]) -> str:
@@ -102,7 +106,7 @@ def as_csv(lines: Sequence[Line]) -> str:
 def latex(table: Table, lines: Sequence[Line]) -> str:
     """A table environment for each page, which needs the booktabs and graphicx packages."""
     header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in _grid(lines))
-    caption = " ".join([f"{table.title}.", table.note, *footnotes(lines)])
+    caption = " ".join([f"{table.title}.", table.note, *footnotes(lines), *measured_on(lines)])
     parts = []
     for start in range(0, len(body), _LATEX_ROWS):
         parts += [

@@ -70,13 +70,13 @@ def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
         parts += [claims, wrap(f"{_OUTCOMES} {_REACHES}" if published else _OUTCOMES)]
     parts += ["## Reading the tables", wrap(about.PROTOCOL), wrap(_READING)]
     if for_docs:
-        parts.append(
-            wrap(
-                "Brackets count the entities. This page is generated from the stored runs. `python"
-                f" -m experiments.tables --paper={paper}` prints it with every column, such as"
-                " precision and recall: see [Reproducing the papers](../reproducing.md)."
-            )
+        source = (
+            "Brackets count the entities. This page is generated from the stored runs. `python -m"
+            f" experiments.tables --paper={paper}` prints it with every column, such as precision"
+            " and recall: see [Reproducing the papers](../reproducing.md)."
         )
+        machines = formats.measured_on([line for one in tables for line in one.lines])
+        parts.append(wrap(" ".join([source, *machines])))
     parts += [_section(one, for_docs) for one in tables]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -135,7 +135,10 @@ def _section(one: Filled, for_docs: bool) -> str:
     parts.append(findings.grid(findings.split_claims(table, one.lines)[1]))
     if lines:
         parts.append(formats.narrow_markdown(table, lines) if for_docs else formats.markdown(lines))
-    parts.append(wrap(" ".join([*notes, *formats.footnotes(lines)])))
+    notes += formats.footnotes(lines)
+    if not for_docs:  # the docs say it once for the whole page
+        notes += formats.measured_on(lines)
+    parts.append(wrap(" ".join(notes)))
     if one.drawn:
         parts.append(f"![{table.title}]({one.stem}.png)")
     return "\n\n".join(filter(None, parts))

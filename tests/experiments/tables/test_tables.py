@@ -65,6 +65,14 @@ def test_a_page_counts_the_rows_that_wait_and_shows_no_outdated_run(tmp_path):
     assert "0.612" not in page()
 
 
+def test_the_docs_name_the_hardware_once_and_a_printed_page_under_each_table(tmp_path):
+    stored(tmp_path, MSL)
+    both = [table("usad", "headline"), table("usad", "walk")]
+    tables = pages.by_paper(both, store.load(tmp_path))["usad"]
+    assert pages.page("usad", tables, for_docs=True).count("made-up") == 1
+    assert pages.page("usad", tables).count("made-up") == 2
+
+
 def test_methods_are_compared_on_the_same_entities_only(tmp_path):
     stored(tmp_path, "--model=pca", "--dataset=smd", names="ab", absent="cd")
     assert not lines(tmp_path, "leaderboard", "sets")["SMD", "pca"].state
