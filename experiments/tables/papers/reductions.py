@@ -36,11 +36,10 @@ _MODELS = {
     "gdn": "--epochs=10",
     "gru_forecast": "--window=30 --epochs=3",
     "transformer_forecast": "--epochs=5",
-    "merlin": "--lengths=5",
 }
 # SMD's machines are ten times as long as NASA's series, so an epoch has ten times the updates.
 _ON_SMD = {"tranad": "--epochs=2"}
-_ON_ALL_SMD = {"anomaly_transformer": "--epochs=3"}
+_ON_ALL_SMD = {"anomaly_transformer": "--epochs=3", "merlin": "--lengths=5"}
 # A short series gives few updates an epoch, so it keeps ten epochs.
 _SHORT = ("nab", "ucr", "mba")
 

@@ -133,8 +133,8 @@ def _detection_tables() -> list[Table]:
         _table(
             "2",
             "Table 2: detection, under the described protocol",
-            "Each baseline has its own label-free threshold. MERLIN's lengths start where the"
-            " paper's do, which it chose with the test labels.",
+            "Each baseline has its own label-free threshold. MERLIN's lengths are the paper's,"
+            " which it chose with the test labels.",
             rows.detection(_DESCRIBED),
             _DETECTION,
             [
