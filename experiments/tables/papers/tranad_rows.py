@@ -157,7 +157,7 @@ def ablation(*flags: str) -> list[Row]:
         whole = described("tranad", dataset, *flags)
         rows.append(row(dataset, "TranAD", _reduced(whole, sample)))
         for label, flag in ABLATIONS.items():
-            runs = _reduced(described("tranad", dataset, *flags, flag, seeds=1), sample)
+            runs = _reduced(described("tranad", dataset, *flags, flag), sample)
             rows.append(row(dataset, label, runs, f"TranAD {label}"))
     return rows
 

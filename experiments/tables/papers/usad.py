@@ -257,7 +257,7 @@ def _figures() -> list[Table]:
         group = dataset_name(dataset)
         sample = (f"--entities={SIX_MACHINES}",) if dataset == "smd" else ()
         for terms, label in _TERMS.items():
-            runs = _usad(dataset, f"--terms={terms}", seeds=0 if terms == "both" else 1)
+            runs = _usad(dataset, f"--terms={terms}")
             runs = tuple(run._replace(reductions=sample) for run in runs)
             ablation.append(Row(group, label, runs, (group, f"USAD ({label})")))
     return [
