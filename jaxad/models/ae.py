@@ -46,6 +46,10 @@ class AE(NeuralMethod):
     epochs: int = 50
     latent: int = setting(33, "Size of the latent vector.", minimum=1, maximum=10_000)
 
+    @property
+    def scoring_batch(self) -> int:
+        return max(128, super().scoring_batch)  # a window of any length is one row of a product
+
     def module(self, channels: int) -> nn.Module:
         return Autoencoder(self.window * channels, self.latent)
 

@@ -102,6 +102,10 @@ class USAD(NeuralMethod):
 
     scoring_settings: ClassVar[tuple[str, ...]] = (*NeuralMethod.scoring_settings, "alpha")
 
+    @property
+    def scoring_batch(self) -> int:
+        return max(128, super().scoring_batch)  # a window of any length is one row of a product
+
     def module(self, channels: int) -> nn.Module:
         return Autoencoders(self.window * channels, self.latent)
 
