@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxad.nn.prng import PRNGKey
-from jaxad.nn.xla import UNROLL_LIMIT, materialize
+from jaxad.nn.xla import UNROLL_LIMIT, materialize, on_cpu
+
+_BLOCK = 8
 
 
 def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
@@ -100,15 +102,36 @@ attend.defvjp(_forward, _backward)
 
 
 def _contract(left: Array, right: Array, axis: int) -> Array:
-    if left.shape[axis] > UNROLL_LIMIT:
+    if left.shape[axis] > UNROLL_LIMIT and not on_cpu():
         return jnp.sum(left * right, axis)
-    pairs = zip(_slices(left, axis), _slices(right, axis), strict=True)
-    return functools.reduce(operator.add, (one * other for one, other in pairs))
+    return _fold(
+        operator.add, lambda at: _slice(left, at, axis) * _slice(right, at, axis), left.shape[axis]
+    )
 
 
 def _fold_axis(pair: Callable[..., Array], whole: Callable[..., Array], x: Weights) -> Array:
-    return whole(x, 2) if x.shape[2] > UNROLL_LIMIT else functools.reduce(pair, _slices(x, 2))
+    if x.shape[2] > UNROLL_LIMIT and not on_cpu():
+        return whole(x, 2)
+    return _fold(pair, lambda at: _slice(x, at, 2), x.shape[2])
 
 
-def _slices(x: Array, axis: int) -> list[Array]:
-    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+def _fold(pair: Callable[..., Array], term: Callable[[int | Array], Array], length: int) -> Array:
+    """All the terms, joined by `pair`. Many go in a loop over unrolled blocks.
+
+    XLA's own reductions are several times slower on a CPU, and unrolling all is slow to compile.
+    """
+    blocks = (length - 1) // _BLOCK if length > UNROLL_LIMIT else 0
+    first = length - blocks * _BLOCK
+
+    def join_block(block: Array, total: Array) -> Array:
+        start = first + block * _BLOCK
+        return functools.reduce(pair, (term(start + i) for i in range(_BLOCK)), total)
+
+    total = functools.reduce(pair, map(term, range(first)))
+    return jax.lax.fori_loop(0, blocks, join_block, total) if blocks else total
+
+
+def _slice(x: Array, index: int | Array, axis: int) -> Array:
+    if isinstance(index, int):
+        return jax.lax.index_in_dim(x, index, axis, keepdims=False)
+    return jax.lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False)
