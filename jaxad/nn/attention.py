@@ -6,6 +6,7 @@ slices of an unrolled sum pads each of them back to full size.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 
@@ -16,8 +17,6 @@ from jaxtyping import Array, Float
 
 from jaxad.nn.prng import PRNGKey
 from jaxad.nn.xla import UNROLL_LIMIT, materialize, on_cpu
-
-_BLOCK = 8
 
 
 def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
@@ -102,36 +101,23 @@ attend.defvjp(_forward, _backward)
 
 
 def _contract(left: Array, right: Array, axis: int) -> Array:
-    if left.shape[axis] > UNROLL_LIMIT and not on_cpu():
-        return jnp.sum(left * right, axis)
-    return _fold(
-        operator.add, lambda at: _slice(left, at, axis) * _slice(right, at, axis), left.shape[axis]
-    )
+    if left.shape[axis] > UNROLL_LIMIT:
+        pieces = zip(_pieces(left, axis), _pieces(right, axis), strict=True)
+        return functools.reduce(operator.add, (jnp.sum(one * other, axis) for one, other in pieces))
+    pairs = zip(_slices(left, axis), _slices(right, axis), strict=True)
+    return functools.reduce(operator.add, (one * other for one, other in pairs))
 
 
 def _fold_axis(pair: Callable[..., Array], whole: Callable[..., Array], x: Weights) -> Array:
-    if x.shape[2] > UNROLL_LIMIT and not on_cpu():
-        return whole(x, 2)
-    return _fold(pair, lambda at: _slice(x, at, 2), x.shape[2])
+    if x.shape[2] > UNROLL_LIMIT:
+        return functools.reduce(pair, (whole(piece, 2) for piece in _pieces(x, 2)))
+    return functools.reduce(pair, _slices(x, 2))
 
 
-def _fold(pair: Callable[..., Array], term: Callable[[int | Array], Array], length: int) -> Array:
-    """All the terms, joined by `pair`. Many go in a loop over unrolled blocks.
-
-    XLA's own reductions are several times slower on a CPU, and unrolling all is slow to compile.
-    """
-    blocks = (length - 1) // _BLOCK if length > UNROLL_LIMIT else 0
-    first = length - blocks * _BLOCK
-
-    def join_block(block: Array, total: Array) -> Array:
-        start = first + block * _BLOCK
-        return functools.reduce(pair, (term(start + i) for i in range(_BLOCK)), total)
-
-    total = functools.reduce(pair, map(term, range(first)))
-    return jax.lax.fori_loop(0, blocks, join_block, total) if blocks else total
+def _pieces(x: Array, axis: int) -> list[Array]:
+    """On a CPU, XLA reduces a long axis several times faster in short pieces than whole."""
+    return jnp.array_split(x, math.ceil(x.shape[axis] / UNROLL_LIMIT) if on_cpu() else 1, axis)
 
 
-def _slice(x: Array, index: int | Array, axis: int) -> Array:
-    if isinstance(index, int):
-        return jax.lax.index_in_dim(x, index, axis, keepdims=False)
-    return jax.lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False)
+def _slices(x: Array, axis: int) -> list[Array]:
+    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]

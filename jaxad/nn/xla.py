@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-# Unrolling a longer sum whole would slow compiling more than it gains.
+# Longer sums are left to XLA, since unrolling them would slow compiling more than it gains.
 UNROLL_LIMIT = 16
 
 

@@ -22,20 +22,18 @@ def plain_attention(query, key, value, prng, rate, causal):
 
 
 @pytest.mark.parametrize(
-    ("features", "time", "source", "rate", "causal", "backend"),
+    ("features", "time", "source", "rate", "causal"),
     [
-        (2, 4, 4, 0.25, False, "cpu"),
-        (2, 4, 4, 0.25, True, "cpu"),
-        (3, 1, 5, 0, False, "cpu"),
-        (2, 20, 20, 0.5, True, "cpu"),  # long sums are loops over blocks, after a part of one
-        (2, 3, 24, 0, False, "cpu"),
-        (2, 17, 17, 0.5, True, "gpu"),
+        (2, 4, 4, 0.25, False),
+        (2, 4, 4, 0.25, True),
+        (3, 1, 5, 0, False),
+        (2, 20, 20, 0.5, True),
+        (2, 3, 35, 0, False),  # summed in pieces of unequal length
     ],
 )
 def test_values_and_two_orders_of_gradient_match_plain_attention(
-    features, time, source, rate, causal, backend, monkeypatch
+    features, time, source, rate, causal
 ):
-    monkeypatch.setattr("jax.default_backend", lambda: backend)
     rng = np.random.default_rng(0)
     inputs = [3 * rng.normal(size=(2, features, rows, 3)) for rows in (time, source, source)]
     prng = PRNGKey(jnp.arange(3, dtype=jnp.uint32)).fold_in("test")
