@@ -136,7 +136,8 @@ def _panels(
         axes = figure.add_subplot(rows, columns, at + 1)
         own = [line for line in lines if line.row.group == group]
         sampled = any(flag.startswith("--entities") for line in own for flag in _reductions(line))
-        axes.set_title(f"{group} (a sample of entities)" if sampled else group, loc="left", size=11)
+        note = " (a sample of entities)" if sampled and "sample" not in group else ""
+        axes.set_title(group + note, loc="left", size=11)
         axes.spines[["top", "right"]].set_visible(False)
         panels.append((axes, own))
     return figure, panels
