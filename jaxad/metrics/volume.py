@@ -6,7 +6,7 @@ two reach the cap: a row matters only through its distances to its two nearest e
 therefore counted once into a table by distance and threshold, and each width reads that table.
 """
 
-from collections.abc import Iterator
+import functools
 from math import nan
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from jaxad.metrics.alarms import Intervals
 from jaxad.metrics.ranking import Ranking
 
 THRESHOLDS = 250
+_EDGES_AT_ONCE = 2**16  # bounds the memory that very many events take
 
 Curves = Float[np.ndarray, "width _threshold"]
 Thresholds = Float[np.ndarray, " threshold"]
@@ -74,20 +75,18 @@ def volumes(ranking: Ranking, buffer: int) -> Volumes:
     rows = len(ranking.scores)
     thresholds = ranking.ascending[::-1][np.linspace(0, rows - 1, THRESHOLDS).astype(int)]
     hits, flagged = ranking.counts(thresholds)
-    soft = np.array(list(_soft_hits(ranking, thresholds, buffer)))
-    zones_by_reach = np.array(list(_zones_found(ranking, thresholds, buffer // 2)))
-    zones = zones_by_reach[np.arange(buffer + 1) // 2]
+    soft = _soft_hits(ranking, thresholds, buffer)
+    zones = _zones_found(ranking, thresholds, buffer // 2)[np.arange(buffer + 1) // 2]
 
     true = hits + soft
     positives = len(ranking.anomalous) + soft / 2
-    tpr = np.minimum(true / positives, 1) * zones
-    fpr = (flagged - true) / (rows - positives)
-    roc = np.trapezoid(_from_0_to_1(tpr), _from_0_to_1(fpr))
-    pr = np.sum(np.diff(tpr, prepend=0) * true / flagged, axis=1)
-    return Volumes(float(roc.mean()), float(pr.mean()))
+    tpr = _from_0_to_1(np.minimum(true / positives, 1) * zones)
+    fpr = _from_0_to_1((flagged - true) / (rows - positives))
+    pr = np.sum(np.diff(tpr[:, :-1]) * true / flagged, axis=1)
+    return Volumes(float(np.trapezoid(tpr, fpr).mean()), float(pr.mean()))
 
 
-def _soft_hits(ranking: Ranking, thresholds: Thresholds, buffer: int) -> Iterator[Thresholds]:
+def _soft_hits(ranking: Ranking, thresholds: Thresholds, buffer: int) -> Curves:
     """For each width, the soft labels summed over the normal rows that each threshold flags."""
     rows = np.flatnonzero(~ranking.labels)
     nearest, second = _distances_to_two_events(rows, ranking.events)
@@ -98,16 +97,22 @@ def _soft_hits(ranking: Ranking, thresholds: Thresholds, buffer: int) -> Iterato
 
     # Line k counts the rows k away from their only event in reach. Line 0, whose label is 1,
     # receives them once a second event comes within reach.
-    table = np.zeros((buffer // 2 + 1, THRESHOLDS))
-    np.add.at(table, (nearest, first_flagging), 1.0)
+    table = _counts(nearest, first_flagging, buffer // 2 + 1).astype(float)
+    within_reach = np.searchsorted(second, np.arange(buffer // 2 + 1), "right").tolist()
+    newly_flagged, moved = np.empty((buffer + 1, THRESHOLDS)), 0
     for width in range(buffer + 1):
         reach = width // 2
-        if width % 2 == 0:
-            capped = slice(*np.searchsorted(second, [reach, reach + 1]))
+        if within_reach[reach] > moved:
+            capped, moved = slice(moved, within_reach[reach]), within_reach[reach]
             np.subtract.at(table, (nearest[capped], first_flagging[capped]), 1.0)
             table[0] += np.bincount(first_flagging[capped], minlength=THRESHOLDS)
-        soft_labels = np.sqrt(1 - np.arange(reach + 1) / max(width, 1))
-        yield np.cumsum(soft_labels @ table[: reach + 1])
+        np.matmul(_soft_labels(width), table[: reach + 1], out=newly_flagged[width])
+    return newly_flagged.cumsum(axis=1)
+
+
+@functools.lru_cache(maxsize=1024)
+def _soft_labels(width: int) -> Float[np.ndarray, " distance"]:
+    return np.sqrt(1 - np.arange(width // 2 + 1) / max(width, 1))
 
 
 def _distances_to_two_events(
@@ -123,17 +128,32 @@ def _distances_to_two_events(
     return np.minimum(left, right), np.minimum(np.maximum(left, right), beyond)
 
 
-def _zones_found(ranking: Ranking, thresholds: Thresholds, max_reach: int) -> Iterator[Thresholds]:
+def _zones_found(
+    ranking: Ranking, thresholds: Thresholds, max_reach: int
+) -> Float[np.ndarray, "reach threshold"]:
     """For each reach, the share of zones (widened events, merged) that each threshold finds."""
-    firsts, lasts = ranking.events[:, 0], ranking.events[:, 1] - 1
-    gaps = np.concatenate([[np.inf], firsts[1:] - lasts[:-1]])
-    tops = ranking.event_maxima()
-    for reach in range(max_reach + 1):
-        for edge in (firsts - reach, lasts + reach):
-            tops = np.maximum(tops, ranking.scores.take(edge, mode="clip"))
-        zone_tops = np.maximum.reduceat(tops, np.flatnonzero(gaps > 2 * reach))
-        newly_found = np.bincount(_first_flagging(thresholds, zone_tops), minlength=THRESHOLDS)
-        yield newly_found.cumsum() / len(zone_tops)
+    firsts, lasts = ranking.events[None, :, 0], ranking.events[None, :, 1] - 1
+    gaps = np.concatenate([[[np.inf]], firsts[:, 1:] - lasts[:, :-1]], axis=1)
+    tops, shares = ranking.event_maxima()[None], []
+    at_once = max(1, _EDGES_AT_ONCE // len(ranking.events))
+    for first in range(0, max_reach + 1, at_once):
+        reaches = np.arange(first, min(first + at_once, max_reach + 1))[:, None]
+        edges = ranking.scores.take([firsts - reaches, lasts + reaches], mode="clip").max(axis=0)
+        tops = np.maximum.accumulate(np.maximum(tops[-1:], edges))
+        opens_zone = gaps > 2 * reaches
+        zone_tops = np.maximum.reduceat(tops.ravel(), np.flatnonzero(opens_zone))
+        lines = np.nonzero(opens_zone)[0]
+        found = _counts(lines, _first_flagging(thresholds, zone_tops), len(reaches)).cumsum(axis=1)
+        shares.append(found / found[:, -1:])  # the last threshold flags every row
+    return np.concatenate(shares)
+
+
+def _counts(
+    lines: Int[np.ndarray, " n"], columns: Int[np.ndarray, " n"], height: int
+) -> Int[np.ndarray, "line threshold"]:
+    """A table of how often each pair of a line and a threshold's number occurs."""
+    cells = np.bincount(lines * THRESHOLDS + columns, minlength=height * THRESHOLDS)
+    return cells.reshape(height, THRESHOLDS)
 
 
 def _first_flagging(
@@ -144,4 +164,4 @@ def _first_flagging(
 
 
 def _from_0_to_1(rates: Curves) -> Curves:
-    return np.pad(rates, ((0, 0), (1, 1)), constant_values=(0, 1))
+    return np.hstack([np.zeros((len(rates), 1)), rates, np.ones((len(rates), 1))])

@@ -12,6 +12,8 @@ Channels = Float[np.ndarray, " channel"]
 # Values of log(1 + largest excess * shape / scale), from a tail that ends at the largest excess,
 # through the exponential at 0, to excesses spread over more digits than a float holds.
 GRID = np.concatenate([np.arange(-16, -6, 2), np.arange(-6.1, 12, 0.5), np.arange(13, 62, 2)])
+# A short tail is tried at many points in one call, and a long one stays in the processor's cache.
+_VALUES_AT_ONCE = 2**14
 
 
 def fit_pareto(excesses: Float[np.ndarray, "channel peak"]) -> tuple[Channels, Channels]:
@@ -25,13 +27,14 @@ def fit_pareto(excesses: Float[np.ndarray, "channel peak"]) -> tuple[Channels, C
     largest = excesses.max(axis=1)
     unit = excesses / largest[:, None]
 
-    def profile(position: Channels) -> tuple[Channels, Channels, Channels]:
+    def profile(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ratio = np.expm1(position)
-        shape = np.maximum(np.log1p(ratio[:, None] * unit).sum(axis=1) / peaks, -1)
+        shape = np.maximum(np.log1p(ratio[..., None] * unit).sum(axis=-1) / peaks, -1)
         scale = shape / ratio
         return shape, scale, -np.log(scale) - shape - 1
 
-    shape, scale, likelihood = profile(maximise(lambda at: profile(at)[2], GRID, len(unit)))
+    at_once = max(1, _VALUES_AT_ONCE // unit.size)
+    shape, scale, likelihood = profile(maximise(lambda at: profile(at)[2], GRID, at_once))
     # The search can only approach the uniform distribution, whose log-likelihood here is 0.
     uniform = likelihood < 0
     return np.where(uniform, -1.0, shape), np.where(uniform, 1.0, scale) * largest

@@ -13,14 +13,17 @@ REFINEMENTS = 34
 
 
 def maximise(
-    objective: Callable[[Points], Points], grid: Float[np.ndarray, " point"], problems: int
+    objective: Callable[[np.ndarray], np.ndarray], grid: Float[np.ndarray, " point"], at_once: int
 ) -> Points:
     """Pick each problem's best grid point, then refine it by golden-section search.
+
+    `objective` takes a point for each problem, or a column of up to `at_once` points for all.
 
     A likelihood can have several local maxima, which a search from one guess would not compare.
     The number of steps is fixed, so no input can make this loop for ever.
     """
-    best = np.argmax([objective(np.full(problems, point)) for point in grid], axis=0)
+    columns = [grid[first : first + at_once, None] for first in range(0, len(grid), at_once)]
+    best = np.concatenate([objective(column) for column in columns]).argmax(axis=0)
     near, far = grid.take(best - 1, mode="clip"), grid.take(best + 1, mode="clip")
     # The best point so far always lies at the golden section nearer to `near`.
     point = far + GOLDEN * (near - far)

@@ -100,3 +100,11 @@ def test_metrics_and_thresholds_import_no_heavy_library():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "numpy" in loaded
     assert not {"jax", "scipy", "sklearn", "pandas"} & set(loaded)
+
+
+def test_vus_is_the_same_when_many_events_split_its_work(monkeypatch):
+    random = np.random.default_rng(0)
+    labels, scores = random.random(400) < 0.03, random.random(400)
+    whole = metrics.vus(labels, scores, buffer=40)
+    monkeypatch.setattr("jaxad.metrics.volume._EDGES_AT_ONCE", 40)
+    assert metrics.vus(labels, scores, buffer=40) == whole
