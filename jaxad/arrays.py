@@ -29,18 +29,18 @@ _ORBAX_LOCK = threading.Lock()
 _MISREAD = re.compile(r"[^\w /.:~-]|orbax-checkpoint|__lock|^/(gs|gcs|s3|az|hf)/", re.ASCII)
 
 
-def save_arrays(path: Path, tree: PyTree[np.ndarray]) -> None:
+def save_arrays(path: Path, tree: PyTree[np.ndarray], compressed: bool = True) -> None:
     """Write nested dictionaries of arrays to a new folder.
 
     The folder appears only once it is whole, has reached the disk and has been read back.
-    Of several hosts, each saves and loads by itself.
+    Of several hosts, each saves and loads by itself. Compressing takes most of the time.
     """
     workspace = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     written = workspace / "arrays"
     try:
         make_folder(workspace)
         with _path_for_orbax(written) as alias:
-            _call_orbax(_orbax_save, alias, tree)
+            _call_orbax(_orbax_save, alias, tree, compressed)
             for marker in alias.rglob("commit_success.txt"):
                 marker.write_bytes(b"")  # It holds a path on this machine, and need only exist.
             if alias != written.resolve():
@@ -70,16 +70,21 @@ def load_arrays(path: Path) -> PyTree[np.ndarray]:
             raise JaxadError(f"{path} is damaged: its arrays cannot be read") from error
 
 
-def _orbax_save(path: Path, tree: PyTree[np.ndarray]) -> None:
+def _orbax_save(path: Path, tree: PyTree[np.ndarray], compressed: bool) -> None:
     import orbax.checkpoint as ocp  # slow to import, and most commands never need it
 
     if jax.process_count() == 1:
-        ocp.v1.save(path, tree)
+        context = ocp.v1.Context()
+        context.array.saving.use_compression = compressed
+        with context:
+            ocp.v1.save(path, tree)
         return
     # `v1.save` waits for every host, whatever its options say. `v1.load` reads this layout too.
     host = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(host, {host}, f"jaxad-{host}")
-    handler = ocp.PyTreeCheckpointHandler(use_zarr3=True, multiprocessing_options=alone)
+    handler = ocp.PyTreeCheckpointHandler(
+        use_zarr3=True, use_compression=compressed, multiprocessing_options=alone
+    )
     with contextlib.closing(ocp.Checkpointer(handler, multiprocessing_options=alone)) as writer:
         writer.save(path, tree)
 
