@@ -1,11 +1,14 @@
 """How a command talks to its user, and how it ends."""
 
+import atexit
+import contextlib
+import gc
 import io
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TextIO
 
 from jaxad.errors import DivergenceError, JaxadError, JaxadWarning
@@ -57,7 +60,8 @@ def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> 
 
     warnings.showwarning = show
     try:
-        main(list(arguments))
+        with _fewer_collections():
+            main(list(arguments))
         sys.stdout.flush()
     except BrokenPipeError:
         _discard(sys.stdout)
@@ -75,6 +79,19 @@ def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> 
     finally:
         warnings.showwarning = show_others
     return 0
+
+
+@contextlib.contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Importing JAX and tracing make a million objects that last. Python would search them all for
+    cycles several times as they grow, and again at exit, which takes about a second in all."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, max(old, 200))
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
 
 
 def run_command(main: Callable[[list[str]], None]) -> NoReturn:

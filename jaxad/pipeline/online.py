@@ -2,9 +2,9 @@
 a batch cannot disagree."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start
@@ -12,12 +12,17 @@ from jaxad.models.base.method import Errors, Params, Scores, StatefulMethod, Tim
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.score import errors_of_last, make_scorer
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _VALUES_AT_ONCE = 2**20
 _TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def wall_clock(index: pd.Index | None) -> Times | None:
+def wall_clock(index: "pd.Index | None") -> Times | None:
     """A table's times as seconds on the local clock, or None if they are not dates."""
+    import pandas as pd  # slow to import, and an experiment has no use for it
+
     if not isinstance(index, pd.DatetimeIndex):
         return None
     local = index if index.tz is None else index.tz_localize(None)
