@@ -16,6 +16,7 @@ from experiments.runner import folder, inputs
 from experiments.runner.command_line import note
 from experiments.runner.config import Config, scoring_changes
 from experiments.runner.controls import measure_mean, measure_random
+from experiments.runner.drawing import ATTENDING, Drawing, Panel
 from experiments.runner.environment import environment
 from experiments.runner.measure import for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
@@ -61,7 +62,8 @@ def run_experiment(
     systems = make_systems(dataset, config.experiment, config.method)
     for line in (dataset.describe(), *(f"note: {text}" for text in dataset.notes)):
         note(line)
-    with folder.claim(config, dataset, first_host) as out_dir:
+    drawing = Drawing(len(dataset.entities) if config.pictures and first_host else 0)
+    with folder.claim(config, dataset, first_host) as out_dir, drawing:
         training_began = _Clocks.now()
         fitted = _train(config, systems, out_dir, first_host)
         notes = _repair_notes(fitted, systems)
@@ -70,10 +72,18 @@ def run_experiment(
         scoring_ended = _Clocks.now()
         if not first_host:
             return None
+        title = f"{config.experiment.model} on {dataset.name}"
+        if config.pictures:
+            drawing.begin(title, _panels(config, dataset, by_variant[0]))
         results = _results(config, dataset, systems, fitted, by_variant, notes)
         _write_scores(config, dataset, by_variant[0], out_dir)
         if config.pictures:
-            _draw(config, dataset, fitted, by_variant[0], out_dir)
+            if config.experiment.model in ATTENDING:
+                _draw_attention(
+                    config, title, dataset.entities[0], fitted, by_variant[0][0], out_dir
+                )
+            with atomic_write(out_dir / "scores.png") as file:
+                file.write(drawing.png())
         results["timing"] |= {
             "scoring_s": scoring_ended.wall - scoring_began.wall,
             "cores_training": scoring_began.cores_since(training_began),
@@ -231,20 +241,20 @@ def _write_scores(
             np.save(file, for_every_row(result.scores, entity, config.experiment.test_downsample))
 
 
-def _draw(
-    config: Config, dataset: Dataset, fitted: FitResult, results: Sequence[Scored], out_dir: Path
-) -> None:
-    from experiments.runner import plots
-
+def _panels(config: Config, dataset: Dataset, results: Sequence[Scored]) -> list[Panel]:
     rate, panels = config.experiment.test_downsample, []
     for entity, result in zip(dataset.entities, results, strict=True):
         scores, alarms = (for_every_row(x, entity, rate) for x in (result.scores, result.alarms))
         threshold = None if config.method.per_channel else result.threshold
-        panels.append(plots.Panel(entity.name, scores, alarms, threshold, entity.labels))
-    title = f"{config.experiment.model} on {dataset.name}"
-    plots.save(plots.scores_figure(title, panels), out_dir / "scores.png")
-    if config.experiment.model in plots.MODELS:
-        entity, model = dataset.entities[0], next(iter(fitted.models.values()))
-        test = inputs.scored_rows(entity, config.experiment)
-        figure = plots.figure(f"{title}, {entity.name}", model, test, results[0].labels)
-        plots.save(figure, out_dir / "attention.png")
+        panels.append(Panel(entity.name, scores, alarms, threshold, entity.labels))
+    return panels
+
+
+def _draw_attention(
+    config: Config, title: str, entity: Entity, fitted: FitResult, result: Scored, out_dir: Path
+) -> None:
+    from experiments.runner import plots
+
+    model, test = next(iter(fitted.models.values())), inputs.scored_rows(entity, config.experiment)
+    figure = plots.figure(f"{title}, {entity.name}", model, test, result.labels)
+    plots.save(figure, out_dir / "attention.png")
