@@ -141,6 +141,7 @@ def main(arguments: list[str]) -> None:
     if (given := command_line.read(arguments, __doc__, Options)) is None:
         return
     runtime.configure()
+    runtime.use_only_the_cpu()
     for title, table in run(Options(**given)).items():
         print(f"{title}\n{table.to_string(float_format='{:.3f}'.format)}\n")
 

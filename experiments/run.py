@@ -17,8 +17,11 @@ from jaxad import runtime
 from jaxad.models import import_method
 
 
-def main(arguments: list[str]) -> None:
-    """Run the experiment that the flags describe."""
+def main(arguments: list[str], only_run: bool = False) -> None:
+    """Run the experiment that the flags describe.
+
+    JAX's platform lasts as long as the process, so only its `only_run` may keep to the CPU.
+    """
     began = time.perf_counter()
     if command_line.wants_help(arguments):
         print(f"{__doc__}\n{command_line.describe(*GENERAL)}")
@@ -32,6 +35,8 @@ def main(arguments: list[str]) -> None:
     for text in config.notes:
         command_line.note(f"note: {text}")
     runtime.configure(config.placement.devices)
+    if only_run:
+        runtime.choose_platform(config.experiment.model)
     config.hosts.join()
 
     from experiments.runner.experiment import run_experiment  # slow, and not needed for the help
@@ -43,4 +48,4 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    command_line.run_command(main)
+    command_line.run_command(lambda arguments: main(arguments, only_run=True))

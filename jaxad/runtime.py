@@ -1,7 +1,6 @@
-"""Setting JAX up for a command. Only entry points call this; the library never does."""
+"""Setting JAX up for a command. Only entry points and worker processes change its settings."""
 
 import contextlib
-import functools
 import math
 import os
 from collections.abc import Iterator
@@ -12,6 +11,12 @@ from jaxad.files import cache_dir
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
+_GPU_MEMORY_VARIABLES = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+)
 
 
 def core_count() -> int:
@@ -22,10 +27,13 @@ def core_count() -> int:
 def configure(cpu_devices: int = 0) -> None:
     """Make each core a device (or make `cpu_devices` of them), and keep compiled programs on disk.
 
-    Choices made through JAX's own environment variables are left as they are.
+    A GPU's memory is taken as it is needed, where JAX would reserve three quarters of it. Choices
+    made through JAX's own environment variables are left as they are.
     """
     import jax
 
+    if not any(map(os.environ.get, _GPU_MEMORY_VARIABLES)):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     cores = core_count()
     if cores < _visible_cores() and "NPROC" not in os.environ:
         # XLA sizes its thread pools by this, or else by the cores that it sees.
@@ -49,36 +57,27 @@ def configure(cpu_devices: int = 0) -> None:
     for name, value in defaults.items():
         if name.upper() not in os.environ:
             jax.config.update(name, value)
-    _replace_damaged_cache_entries()
 
 
-@functools.cache
-def _replace_damaged_cache_entries() -> None:
-    """Delete a compiled program that cannot be read, so that JAX stores it again.
+def choose_platform(model: str) -> None:
+    """Leave the accelerators unopened, if `model` names a built-in method without gradients.
 
-    JAX writes an entry in place and never overwrites it, so one that a kill or a full disk has cut
-    short would cost every later run a warning and a compilation. No public hook sees the failure.
+    Those work on the CPU alone. A user's own method may want an accelerator, gradients or not.
     """
+    from jaxad.models import METHODS, method_class
+    from jaxad.models.base.method import DirectMethod
+
+    if model in METHODS and issubclass(method_class(model), DirectMethod):
+        use_only_the_cpu()
+
+
+def use_only_the_cpu() -> None:
+    """Keep JAX from opening an accelerator, whatever its variables say. Too late once it has."""
     import jax
 
-    try:
-        from jax._src import compilation_cache
-
-        read = compilation_cache.get_executable_and_time
-    except (ImportError, AttributeError):
-        return
-
-    def read_or_delete(key: str, *arguments: Any, **options: Any) -> Any:
-        try:
-            return read(key, *arguments, **options)
-        except Exception as error:  # from the decompressor, or from XLA
-            try:
-                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
-            except OSError:
-                raise error from None
-            return None, None
-
-    compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
+    jax.config.update("jax_platforms", "cpu")
+    if jax.config.values.get("jax_platform_name"):  # the older way to choose one
+        jax.config.update("jax_platform_name", "cpu")
 
 
 def _visible_cores() -> int:

@@ -62,6 +62,13 @@ def is_part(path: Path, folder: Path) -> bool:
     return any(name == MANIFEST or _ARRAYS.fullmatch(name) for name in top)
 
 
+def saved_model(folder: Path) -> str:
+    """The name of the saved method, unchecked, or else empty. Unlike `read`, it starts no JAX."""
+    with contextlib.suppress(OSError):
+        return str(_peek(folder).get("model", ""))
+    return ""
+
+
 def write(folder: Path, fields: dict[str, Any], tree: dict[str, Any]) -> None:
     """Save a detector in place of any that is in `folder`.
 

@@ -2,6 +2,7 @@ import copy
 import os
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,10 +174,17 @@ def test_groups_fitted_by_worker_processes_are_those_fitted_here(monkeypatch):
     expected = Detector().fit(train).decision_function(test)
     monkeypatch.setattr(workers, "WORTHWHILE_SECONDS", 0)
     monkeypatch.setattr("jaxad.runtime.core_count", lambda: 2)
+    # A worker that obeyed these would fail here, and beside a GPU it would take the card.
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    monkeypatch.setenv("JAX_PLATFORM_NAME", "gpu")
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     try:
         np.testing.assert_allclose(
             Detector().fit(train).decision_function(test), expected, rtol=1e-3, atol=1e-4
         )
         assert list(workers.starmap(os.getpid, [()] * 7)).count(os.getpid()) == 5
+        monkeypatch.delattr("jaxad.runtime.use_only_the_cpu")
+        with joblib.parallel_config("threading"):  # The caller's settings must not change.
+            assert set(workers.starmap(os.getpid, [()] * 7)) == {os.getpid()}
     finally:
         get_reusable_executor(reuse=True).shutdown()

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy.signal import lfilter
 
 from experiments import detection
+from jaxad import runtime
 from jaxad.data.scaling import Values
 from jaxad.models import make_method
 from jaxad.models.base.method import Scores
@@ -189,4 +190,5 @@ PARTS: dict[str, Callable[[], dict[str, Any]]] = {
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):
         sys.exit(__doc__)
+    runtime.use_only_the_cpu()
     print(json.dumps({name: PARTS[name]() for name in sys.argv[1:] or PARTS}, indent=2))

@@ -103,6 +103,7 @@ def main(arguments: list[str]) -> None:
     if not all(count.isdecimal() and int(count) > 0 for count in counts):
         raise JaxadError(f"--groups={sizes.groups} must be whole numbers, such as 100,1000")
     runtime.configure()
+    runtime.use_only_the_cpu()
     measure(sizes, groups=2)
     fleets = {count: measure(sizes, int(count)) for count in counts}
     print(json.dumps({**vars(sizes), "cores": runtime.core_count(), "groups": fleets}, indent=2))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxad import runtime, saving
+from jaxad import runtime, saving, storage
 from jaxad.cli import flags, options
 from jaxad.cli.commands import Request
 from jaxad.errors import JaxadError
@@ -53,6 +53,7 @@ class Loaded(NamedTuple):
 def load(request: Request, labelled: bool = False) -> Loaded:
     """The detector that is the request's first path, to be used on `labelled` data or not."""
     runtime.configure()
+    runtime.choose_platform(storage.saved_model(request.paths[0]))
     state, saved = saving.restore(request.paths[0])
     _refuse_training_settings(request, state)
     method = state.fitted.method

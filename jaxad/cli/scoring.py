@@ -126,6 +126,7 @@ def scan(request: Request) -> None:
     """As `detect`, with a detector that is fitted on the file itself."""
     path, page = outputs.destination(request), outputs.second_destination(request, "report")
     runtime.configure()
+    runtime.choose_platform(MODEL)
     method = method_class(MODEL)
     typed = request.settings(flags.kinds(method) | inputs.scoring_kinds(method), "scan")
     levels = inputs.levels(request, method, typed)

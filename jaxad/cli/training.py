@@ -32,10 +32,10 @@ def fit(request: Request) -> None:
     folder = Path(given["out"]).expanduser()
     storage.check_destination(folder)
     runtime.configure()
-    earlier, chosen = None, dict[str, Any]()
-    if given.get("start_from"):
-        earlier, chosen = saving.restore(Path(given["start_from"]).expanduser())
-    model = given.get("model", earlier.model if earlier else options.Fitting.model)
+    start = Path(given["start_from"]).expanduser() if given.get("start_from") else None
+    model = given.get("model", storage.saved_model(start) if start else options.Fitting.model)
+    runtime.choose_platform(model)
+    earlier, chosen = saving.restore(start) if start else (None, dict[str, Any]())
     seed = given.get("seed", earlier.seed if earlier else options.Fitting.seed)
     scored = given.get("scored", earlier.scored if earlier else None) or None
 

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import jax
 import joblib
 
 from jaxad import runtime
@@ -30,15 +29,23 @@ def starmap(function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]) -
     rest = tasks[_TRIAL_TASKS:]
     workers = min(runtime.core_count(), _MOST_WORKERS, len(rest))
     is_long = workers > 1 and statistics.median(seconds) * len(rest) > WORTHWHILE_SECONDS
-    # Processes cannot share an accelerator's memory.
-    if not is_long or jax.default_backend() != "cpu":
+    if not is_long:
         yield from (function(*task) for task in rest)
         return
     in_workers = joblib.Parallel(workers, return_as="generator", max_nbytes=None)
-    yield from in_workers(joblib.delayed(_on_cpu)(function, task) for task in rest)
+    yield from in_workers(joblib.delayed(_call)(_OnlyTheCpu(), function, task) for task in rest)
 
 
-def _on_cpu(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
-    # The parent may have chosen the CPU in code, which a worker does not inherit.
-    jax.config.update("jax_platforms", "cpu")
+class _OnlyTheCpu:
+    """Keeps the process that unpickles it off the accelerators, which the parent may be using.
+
+    It goes before a task, since unpickling that imports modules, which may start JAX. And if joblib
+    has been told to use threads, nothing is pickled, so the caller's settings stay as they are.
+    """
+
+    def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
+        return runtime.use_only_the_cpu, ()
+
+
+def _call(_: object, function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
     return function(*task)

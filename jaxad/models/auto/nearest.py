@@ -239,7 +239,7 @@ def _distances(learnt: Params, features: Features, ends: Positions, apart: int) 
         filled = np.arange(REFERENCES) % len(table_ends)
         table, table_ends = table[:, filled], table_ends[filled]
 
-    devices, calls = jax.local_devices(), []
+    devices, calls = _devices(), []
     for call, first in enumerate(range(0, channels * per_channel, tiles)):
         order = np.arange(first, first + tiles) % (channels * per_channel)
         channel, part = np.divmod(order, per_channel)
@@ -253,6 +253,14 @@ def _distances(learnt: Params, features: Features, ends: Positions, apart: int) 
     # A window with no reference far enough away is given the benefit of the doubt.
     squares = np.where(lowest < _FAR, lowest + (windows * windows).sum(axis=1), 0)
     return np.maximum(squares, 0).T
+
+
+def _devices() -> Sequence[Any]:
+    """The CPU's, even beside an accelerator: a fit makes hundreds of tiny calls between NumPy's."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:  # The user has left it out, as JAX_PLATFORMS=cuda does.
+        return jax.local_devices()
 
 
 def _products(
