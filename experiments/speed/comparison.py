@@ -11,7 +11,7 @@ from typing import Any
 from experiments.runner.command_line import note
 from experiments.speed.options import Options, Style, Workload, plain_style, tuned_styles
 from experiments.speed.processes import Workers
-from experiments.speed.pytorch import REFERENCES
+from experiments.speed.pytorch import LIGHT, REFERENCES
 from jaxad.models import make_method
 from jaxad.runtime import core_count
 from jaxad.training.options import Placement
@@ -132,7 +132,11 @@ def _enter_peers(
         workers = stack.enter_context(Workers("experiments.speed.pytorch.peer:Peer", ranks))
         if scoring_batch:
             workers.call("set_scoring_batch", scoring_batch)
-        first, second = (sum(workers.time(task, _WARM_UP) for task in TASKS) for _ in range(2))
+        try:
+            first, second = (sum(workers.time(task, _WARM_UP) for task in TASKS) for _ in range(2))
+        except RuntimeError:
+            workers.close()  # It may have filled the device's memory.
+            raise
         compile_s = max(0.0, first - second) if style.compiled else 0.0
         return Entry(workers, str(style), compile_s, workers.call("facts")[0])
 
@@ -144,21 +148,29 @@ def _enter_peers(
         rates = {}
         for size in sorted(sizes):
             entry.workers.call("set_scoring_batch", size)
-            rates[size] = trials["score"][f"{entry.style}, batch {size}"] = rate(entry, "score")
+            try:
+                rates[size] = rate(entry, "score")
+            except RuntimeError as error:
+                if not rates or "out of memory" not in str(error):
+                    raise
+                break
+            trials["score"][f"{entry.style}, batch {size}"] = rates[size]
         best = entry.facts["scoring_batch"] = max(rates, key=rates.__getitem__)
         entry.workers.call("set_scoring_batch", best)
         return rates[best]
 
     plain = enter(plain_style(cores, gpus))
     tuned: dict[Style, Entry] = {}
-    for style in tuned_styles(cores, gpus, options.compile_peers):
+    for style in tuned_styles(cores, gpus, options.compile_peers, work.model in LIGHT):
+        if style.together and style.processes > len(work.systems):
+            continue
         note(f"{work.model}: trying PyTorch with {style}")
         # Each size would compile afresh, so a compiled style takes the best of its eager one.
         eager = tuned.get(style._replace(compiled=False))
         try:
             entry = enter(style, eager.facts["scoring_batch"] if eager else 0)
         except RuntimeError as error:
-            if not style.compiled and style.processes == 1:
+            if not tuned:  # the simplest style
                 raise
             note(f"note: left out, as it does not work here: {str(error).splitlines()[0]}")
             continue

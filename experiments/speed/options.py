@@ -38,16 +38,18 @@ class Options(Settings):
 
 
 class Style(NamedTuple):
-    """`processes` processes of `threads` threads each."""
+    """`processes` processes of `threads` threads each, which take their entities in turn or
+    `together`."""
 
     tuned: bool
     processes: int
     threads: int
     compiled: bool = False
+    together: bool = False
 
     def __str__(self) -> str:
         cores = f"{self.processes} processes" if self.processes > 1 else f"{self.threads} threads"
-        return cores + (", torch.compile" if self.compiled else "")
+        return cores + ", entities together" * self.together + ", torch.compile" * self.compiled
 
 
 def plain_style(cores: int, gpus: int) -> Style:
@@ -56,15 +58,23 @@ def plain_style(cores: int, gpus: int) -> Style:
     return Style(False, processes, max(1, cores // processes))
 
 
-def tuned_styles(cores: int, gpus: int, compiling: bool) -> list[Style]:
-    """The tuned candidates: one process, or one for each core or GPU, and compiled or not."""
+def tuned_styles(cores: int, gpus: int, compiling: bool, light: bool = False) -> list[Style]:
+    """The tuned candidates: one process, or one for each core or GPU, and compiled or not.
+
+    On GPUs, each also takes the entities together. On a CPU that can pay only for a `light` model,
+    and only uncompiled, since a compiled program goes on working for entities that have finished.
+    """
     many = gpus or cores
-    splits = {(1, cores), (many, max(1, cores // many))}
-    return [
-        Style(True, processes, threads, compiled)
-        for processes, threads in sorted(splits)
+    one_each = (many, max(1, cores // many))
+    styles = [
+        Style(True, processes, threads, compiled, together)
+        for processes, threads in sorted({(1, cores), one_each})
+        for together in ((False, True) if gpus else (False,))
         for compiled in ((False, True) if compiling else (False,))
     ]
+    if light and not gpus:
+        styles.append(Style(True, *one_each, together=True))
+    return styles
 
 
 if TYPE_CHECKING:

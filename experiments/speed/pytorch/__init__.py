@@ -11,3 +11,6 @@ REFERENCES = {
     "anomaly_transformer": "AnomalyTransformer",
     "gru_forecast": "GRUForecast",
 }
+# Those whose entities train as fast together as in turn on a CPU. The others gain nothing there,
+# and trying it would take minutes and gigabytes.
+LIGHT = ("usad",)

@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor, distributed
 from torch.utils.data import DataLoader, TensorDataset
 
 from experiments.speed.options import Style, Workload
+from experiments.speed.pytorch import together
 from experiments.speed.pytorch.reference import Windows, make_reference
 from jaxad.data.scaling import Values, fit_scaler
 from jaxad.data.windows import pad_start
@@ -67,15 +68,23 @@ class Peer:
         self._loss, self._score = (
             self._compiled(function) for function in (reference.loss, reference.score)
         )
+        self._trainers: list[together.Trainer] = []
+        self._scorers: list[tuple[list[int], together.Scorer]] = []
+        if style.together:
+            self._stack()
 
     def train(self, part: float = 1.0) -> int:
         """One epoch of every model, or this `part` of it. Gives the windows trained on."""
         self._epoch += 1
         epoch, seen = torch.tensor(float(self._epoch)), 0
+        size = self._settings["batch_size"]
+        for trainer in self._trainers:
+            orders = [self._order(self._part_of(count, part, size)) for count in trainer.counts]
+            trainer.train(orders, size, epoch)
+            seen += sum(map(len, orders))
         for index, optimizers in self._optimizers.items():
-            reference = self._references[index].train()
-            size = self._settings["batch_size"]
-            for batch in self._batches(self._first(self._windows[index], part, size)):
+            reference, every = self._references[index].train(), self._windows[index]
+            for batch in self._batches(every[: self._part_of(len(every), part, size)]):
                 windows, own = self._share_of(batch)
                 seen += own
                 if not self._style.tuned:
@@ -91,6 +100,8 @@ class Peer:
 
     def score(self, part: float = 1.0) -> int:
         """Take every test row, or about this `part`, to a score. Gives the number of scores."""
+        if self._style.together:
+            return sum(self._score_together(*group, part) for group in self._scorers)
         size, scored = self._scoring_batch, 0
         # A part is made of whole series where it can be, so that their overheads count in full.
         wanted = math.ceil(part * sum(map(len, self._tests.values())))
@@ -100,9 +111,7 @@ class Peer:
                 break
             test, wanted = test[:wanted], wanted - len(test)
             reference = self._references[index].eval()
-            # A last, partial block is filled up, so that its rows are scored too.
-            test = np.pad(test, ((0, -len(test) % self._block), (0, 0)), mode="edge")
-            windows = self._windows_of(index, test, self._block)
+            windows = self._windows_of(index, self._in_whole_blocks(test), self._block)
             windows = windows.tensor_split(self._shares)[self._rank % self._shares]
             with torch.inference_mode():
                 if self._style.tuned:
@@ -142,19 +151,52 @@ class Peer:
             loads[loads.argmin()] += len(series[index])
         return own
 
+    def _stack(self) -> None:
+        """Hand the models over to a trainer and a scorer for each number of channels."""
+        references, compiled = self._references, self._style.compiled
+        for group in _by_channels(self._windows):
+            windows = [self._windows.pop(index) for index in group]
+            self._trainers += [together.Trainer([references[i] for i in group], windows, compiled)]
+        for group in _by_channels(self._tests):
+            self._scorers += [(group, together.Scorer([references[i] for i in group], compiled))]
+        self._optimizers = {}
+
+    def _score_together(self, group: list[int], scorer: together.Scorer, part: float) -> int:
+        series, rows_at_once = [], self._scoring_batch * self._block
+        for index in group:
+            test = self._tests[index]
+            test = test[: self._part_of(len(test), part, rows_at_once)]
+            series.append(self._rows_of(index, self._in_whole_blocks(test)))
+        with torch.inference_mode():
+            return sum(map(len, scorer.score(series, self._block, self._scoring_batch)))
+
     def _compiled(self, function: Callable[..., Tensor]) -> tuple[Callable[..., Tensor], ...]:
         """What runs a partial batch, and a full one: compiling for every size would cost more."""
         full = torch.compile(function, dynamic=False) if self._style.compiled else function
         return function, full
 
+    def _in_whole_blocks(self, test: Values) -> Values:
+        """A last, partial block is filled up, so that its rows are scored too."""
+        return np.pad(test, ((0, -len(test) % self._block), (0, 0)), mode="edge")
+
+    def _rows_of(self, index: int, values: Values) -> Tensor:
+        padding = self._references[index].span - self._block
+        rows = pad_start(self._scalers[index].transform(values), padding)
+        return torch.from_numpy(rows).to(self._device)
+
     def _windows_of(self, index: int, values: Values, stride: int) -> Windows:
         window = self._references[index].span
-        rows = pad_start(self._scalers[index].transform(values), window - self._block)
-        return torch.from_numpy(rows).to(self._device).unfold(0, window, stride).transpose(1, 2)
+        return self._rows_of(index, values).unfold(0, window, stride).transpose(1, 2)
 
     @staticmethod
-    def _first(windows: Windows, part: float, size: int) -> Windows:
-        return windows[: size * math.ceil(part * len(windows) / size)]
+    def _part_of(count: int, part: float, size: int) -> int:
+        """This part of `count` things, rounded up to whole batches."""
+        return min(count, size * math.ceil(part * count / size))
+
+    def _order(self, count: int) -> Tensor:
+        if not self._settings["shuffle"]:
+            return torch.arange(count)
+        return torch.randperm(count, generator=torch.Generator().manual_seed(self._epoch))
 
     def _batches(self, windows: Windows) -> Iterable[Windows]:
         size, shuffle = self._settings["batch_size"], self._settings["shuffle"]
@@ -162,8 +204,8 @@ class Peer:
             return (batch for [batch] in DataLoader(TensorDataset(windows), size, shuffle))
         if not shuffle:
             return windows.split(size)
-        order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(self._epoch))
-        return (windows.index_select(0, own) for own in order.to(self._device).split(size))
+        order = self._order(len(windows)).to(self._device)
+        return (windows.index_select(0, own) for own in order.split(size))
 
     def _share_of(self, batch: Windows) -> tuple[Windows, int]:
         """This process's windows of a batch, and how many of them count."""
@@ -178,3 +220,10 @@ class Peer:
         for sum_ in [distributed.all_reduce(one, async_op=True) for one in gradients]:
             sum_.wait()
         torch._foreach_div_(gradients, self._shares)
+
+
+def _by_channels(arrays: Mapping[int, Any]) -> list[list[int]]:
+    groups: dict[int, list[int]] = {}
+    for index, array in arrays.items():
+        groups.setdefault(array.shape[-1], []).append(index)
+    return list(groups.values())

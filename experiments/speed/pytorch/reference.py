@@ -36,6 +36,9 @@ class Reference(nn.Module, abc.ABC):
         rate = self.settings["learning_rate"]
         return kind(parameters, rate, weight_decay=decay, fused=self.tuned or None)
 
+    def prepare_for_vmap(self) -> None:
+        """Avoid from now on what `torch.func.vmap` cannot batch."""
+
     def plain_step(
         self, windows: Windows, epoch: Scalar, optimizers: Sequence[torch.optim.Optimizer]
     ) -> Scalar:

@@ -19,10 +19,13 @@ class Attention(nn.MultiheadAttention):
 
     def __init__(self, width: int, heads: int, dropout: float, tuned: bool) -> None:
         super().__init__(width, heads, dropout)
-        self.tuned = tuned
+        self.tuned, self.vmapped = tuned, False
 
     def attend(self, x: Hidden, source: Hidden) -> Hidden:
         """Attention of `x` over `source`."""
+        if self.vmapped and len(source) > 1:
+            # Asking for the weights avoids the fused attention, whose dropout fails under vmap.
+            return self(x, source, source, average_attn_weights=False)[0]
         if not self.tuned or len(source) > 1:
             return self(x, source, source, need_weights=not self.tuned)[0]
         value = functional.linear(x, self.in_proj_weight.chunk(3)[2], self.in_proj_bias.chunk(3)[2])
@@ -69,6 +72,11 @@ class TranADReleased(Reference):
 
     def make_optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.adam(list(self.parameters()), decay=1e-5)]
+
+    def prepare_for_vmap(self) -> None:
+        for module in self.modules():
+            if isinstance(module, Attention):
+                module.vmapped = True
 
     def forward(self, windows: Windows) -> tuple[Row, Row]:
         x = windows.transpose(0, 1)
