@@ -4,6 +4,9 @@
 
 Any setting of the methods is a flag too, such as --batch_size, --window and --precision. An epoch
 covers every training row: none is held out. The references need the `benchmark` extra.
+
+With --target=h100 nothing is timed. The programs that a run would use are compiled for that GPU,
+which need not be there, and their kernels, steps and memory are counted.
 """
 
 import dataclasses
@@ -40,25 +43,60 @@ def main(arguments: list[str]) -> None:
     if options.checkout:
         entry_module(Path(options.checkout).expanduser())
     workloads = _workloads(options, rest)
-    if options.peers and not importlib.util.find_spec("torch"):
+    if options.peers and not options.target and not importlib.util.find_spec("torch"):
         options = dataclasses.replace(options, peers=False)
         if any(work.model in REFERENCES for work in workloads):
             command_line.note("note: timing jaxad alone; the benchmark extra installs PyTorch")
 
+    digest = hashlib.sha256(repr((options, placement, rest)).encode()).hexdigest()[:8]
+    out_dir = Path(options.out_dir or f"runs/benchmark_{options.dataset}_{digest}").expanduser()
+    out_dir.mkdir(parents=True, exist_ok=True)
+    config = dataclasses.asdict(options) | dataclasses.asdict(placement)
+    del config["out_dir"], config["data_dir"], config["checkout"]
+    results = {"format_version": FORMAT_VERSION, "config": config}
+    if options.target:
+        _count(workloads, options, placement, results, out_dir)
+    else:
+        _time(workloads, options, placement, results, out_dir)
+
+
+def _count(
+    workloads: Sequence[Workload],
+    options: Options,
+    placement: Placement,
+    results: dict[str, Any],
+    out_dir: Path,
+) -> None:
+    import jax
+
+    from experiments.speed import target
+
+    jax.config.update("jax_platforms", "cpu")  # a GPU that is there stays free
+    gpu, results["counts"] = target.AbsentGPU(options.target), []
+    for work in workloads:
+        command_line.note(f"{work.model}: compiling for {options.target}")
+        results["counts"].append(target.count(work, gpu, placement, out_dir))
+        write_json(out_dir / f"{options.target}.json", results)
+        write_text(out_dir / f"{options.target}.txt", target.table(results) + "\n")
+    print(target.table(results))
+    command_line.note(f"The table, its JSON and the programs are in {out_dir}")
+
+
+def _time(
+    workloads: Sequence[Workload],
+    options: Options,
+    placement: Placement,
+    results: dict[str, Any],
+    out_dir: Path,
+) -> None:
     # These are slow to import, and every worker's process imports this file.
     from experiments.runner import plots
     from experiments.speed import summary
     from experiments.speed.comparison import compare
 
-    digest = hashlib.sha256(repr((options, placement, rest)).encode()).hexdigest()[:8]
-    out_dir = Path(options.out_dir or f"runs/benchmark_{options.dataset}_{digest}").expanduser()
-    out_dir.mkdir(parents=True, exist_ok=True)
-    comparisons: list[dict[str, Any]] = []
-    config = dataclasses.asdict(options) | dataclasses.asdict(placement)
-    del config["out_dir"], config["data_dir"], config["checkout"]
-    results = {"format_version": FORMAT_VERSION, "config": config, "contests": comparisons}
+    results["contests"] = []
     for work in workloads:
-        comparisons.append(compare(work, options, placement))
+        results["contests"].append(compare(work, options, placement))
         write_json(out_dir / "benchmark.json", results)
         write_text(out_dir / "benchmark.txt", summary.table(results) + "\n")
         plots.save(summary.chart(results), out_dir / "benchmark.png")
@@ -79,7 +117,8 @@ def _workloads(options: Options, flags: Sequence[str]) -> list[Workload]:
     methods = []
     for cls in classes:
         # Early stopping would make one epoch unlike the next, and the references have none.
-        whole = {"validation": 0.0, "patience": 0} if hasattr(cls, "patience") else {}
+        timed = hasattr(cls, "patience") and not options.target
+        whole = {"validation": 0.0, "patience": 0} if timed else {}
         methods.append(make_method(cls, **command_line.parse(flags, cls)[0] | whole))
     entities = command_line.names(options.entities) or None
     dataset = load_dataset(options.dataset, options.data_dir or None, entities)

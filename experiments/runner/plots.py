@@ -69,10 +69,10 @@ def _tranad(
     _series(top, windows[:, -1], labels, first)
     columns = (first - 0.5, first + len(labels) - 0.5)
     if "focus" in last:
-        focus = np.asarray(last["focus"])[:, -1]
+        focus = np.asarray(last["focus"])[:, -1].T
         _heat(others[0], focus, "Focus score: the first phase's squared error", columns, "channel")
     if attention is not None:
-        weights = np.asarray(attention)[:, -1].mean(axis=0)[::-1]
+        weights = np.asarray(attention)[:, :, -1].mean(axis=1).T[::-1]
         title = "Encoder attention of the last row in the second phase, mean over heads"
         _heat(others[-1], weights, title, columns, "rows back")
     figure.supxlabel("test row")

@@ -1,7 +1,6 @@
 """How much arithmetic a model needs, and how fast these devices can do any."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,9 +15,10 @@ from jaxad import runtime
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import Batch, NeuralMethod
 from jaxad.nn.prng import PRNGKey
+from jaxad.nn.xla import cpu_forms
 from jaxad.training import devices
 from jaxad.training.start import parameter_shapes
-from jaxad.training.step import batch_mean, owned
+from jaxad.training.step import State, initial_state, train_step
 
 
 def product_flops(function: Callable[..., Any], *arguments: Any) -> float:
@@ -30,33 +30,34 @@ def product_flops(function: Callable[..., Any], *arguments: Any) -> float:
     return _count(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
 
 
-def flops_per_window(method: NeuralMethod, channels: int) -> tuple[float, float]:
+def flops_per_window(method: NeuralMethod, channels: int, on_cpu: bool) -> tuple[float, float]:
     """The operations in matrix products that one window takes to train on, and to score.
 
-    They are those of the model as it is written, before `prepare` or `row_scorer` saves any. So a
-    saving shows as a higher rate.
+    They are those of the forms that run on that kind of device, so a product that has been saved
+    is not counted. Nor is what a scorer works out once from the weights, or a MAML step.
     """
-    params = parameter_shapes(method, channels)
-    size = method.batch_size
-    windows = jax.ShapeDtypeStruct((size, method.span, channels), jnp.float32)
+    params, size = parameter_shapes(method, channels), method.batch_size
 
-    def gradients(params: Params, windows: jax.Array) -> list[Params]:
+    def step(params: Params, windows: jax.Array) -> State:
         prng = PRNGKey(jnp.zeros(size, jnp.uint32))
         batch = Batch(windows, jnp.ones(size, bool), jnp.float32(2), prng)
-        return [
-            owned(objective, jax.grad(batch_mean(objective.loss, batch))(params))
-            for objective in method.objectives()
-        ]
+        state = initial_state(method, params, jnp.uint32(0))
+        return train_step(method, devices.WholeBatch(), state, batch, accumulate=False)[0]
 
-    scoring = product_flops(method.score_batch, params, windows)
-    return product_flops(gradients, params, windows) / size, scoring / size
+    def scoring(windows: int) -> float:
+        shape = (method.lead + windows * (method.block or 1), channels)
+        rows = jax.ShapeDtypeStruct(shape, jnp.float32)
+        return product_flops(lambda params, rows: method.row_scorer(params)(rows), params, rows)
+
+    with cpu_forms(on_cpu), jax.default_matmul_precision(method.matmul_precision):
+        windows = jax.ShapeDtypeStruct((size, method.span, channels), jnp.float32)
+        return product_flops(step, params, windows) / size, (scoring(256) - scoring(128)) / 128
 
 
 class Peak:
     """Times a large float32 product on each device at once, and in NumPy."""
 
     def __init__(self, wanted_devices: int, size: int) -> None:
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         runtime.configure(wanted_devices)
         self._matrix = np.random.default_rng(0).random((size, size), np.float32)
         self._on_devices = devices.replicate(self._matrix, devices.count(wanted_devices))
@@ -92,8 +93,8 @@ def _count(jaxpr: Jaxpr) -> float:
         elif name == "conv_general_dilated":
             filters = shapes[1].shape[params["dimension_numbers"].rhs_spec[0]]
             total += 2 * shapes[1].size / filters * shapes[-1].size
-        elif name == "cond":  # as if nothing could be skipped
-            total += max(_count(branch.jaxpr) for branch in params["branches"])
+        elif name == "cond":  # the cheaper branch, so that no share of the peak is overstated
+            total += min(_count(branch.jaxpr) for branch in params["branches"])
         for value in params.values():
             if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr):
                 total += _count(inner) * (params["length"] if name == "scan" else 1)

@@ -26,6 +26,11 @@ class Options(Settings):
     checkout: str = setting(
         "", "The folder of another checkout of jaxad, to run and time in the same turns."
     )
+    target: str = setting(
+        "",
+        "Compile for this GPU, which need not be there, and count in place of timing.",
+        choices=("", "h100"),
+    )
     peers: bool = setting(True, "Also time the PyTorch references, plain and tuned.")
     compile_peers: bool = setting(True, "Try torch.compile, which takes minutes and a compiler.")
     product_size: int = setting(

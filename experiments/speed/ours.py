@@ -1,6 +1,6 @@
 """jaxad as an entry in the benchmark: the trainer's own groups and the public scoring path."""
 
-import os
+import dataclasses
 import time
 from typing import Any
 
@@ -20,21 +20,22 @@ from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
 from jaxad.pipeline.score import scoring_call
+from jaxad.training import devices
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
-from jaxad.training.scheduling import Job, first_state, plan
+from jaxad.training.scheduling import Job, first_state, plan, vmaps
 
 
 class Ours:
     """Trains one more epoch, or scores every test row, whenever it is asked to."""
 
     def __init__(self, work: Workload, placement: Placement) -> None:
-        # Otherwise JAX takes most of a GPU's memory at once, and leaves the peers none.
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         runtime.configure(placement.devices)
         jax.config.update("jax_enable_compilation_cache", False)  # to time a first run's compiling
         self._work, self._placement = work, placement
         self._method = make_method(import_method(work.model), **work.settings)
+        if isinstance(self._method, NeuralMethod):  # so that a call holds just the epoch it times
+            self._method = dataclasses.replace(self._method, epochs=1)
         self._runs = {name: [train] for name, (train, _) in work.systems.items()}
         self._groups: list[tuple[Group, int]] = []
         self._windows = np.array([len(train) for [train] in self._runs.values()])
@@ -61,7 +62,7 @@ class Ours:
         self._epoch += 1
         for group, models in self._groups:
             # Its totals come to the host, so it returns only once the devices have finished.
-            group.run_epoch(np.full(models, self._epoch), np.ones(models, bool))
+            group.run_epochs(np.full(models, self._epoch), np.ones(models, bool))
         if not self._groups:
             self._models = fit(self._method, self._runs, placement=self._placement).models
 
@@ -82,7 +83,10 @@ class Ours:
         if not isinstance(method, NeuralMethod):
             return facts
         tests = self._tests()
-        by_width = {n: arithmetic.flops_per_window(method, n) for n in {t.shape[1] for t in tests}}
+        by_width = {
+            channels: arithmetic.flops_per_window(method, channels, devices.on_cpu())
+            for channels in {test.shape[1] for test in tests}
+        }
         training, scoring = np.array([by_width[test.shape[1]] for test in tests]).T
         looks = np.array([ceil_div(len(test), method.block or 1) for test in tests])
         return facts | {
@@ -114,7 +118,7 @@ class Ours:
             group.compile(scoring_call(method, self._placement.devices, channels))
             self._groups.append((group, len(wave.jobs)))
             self._slots += wave.window_slots(method.batch_size)
-            self._vmapped |= wave.layout.vectorize
+            self._vmapped |= vmaps(self._placement)
             for place, index in enumerate(wave.jobs):
                 params[index] = jax.tree.map(lambda x, place=place: x[place].copy(), state.params)
                 self._windows[index] = sum(len(one.training_ends) for one in wave.pieces[place])

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Rows, Window
-from jaxad.models.usad import as_columns, decoder, encoder, flatten
+from jaxad.nn.usad import decoder, encoder, flatten
 from jaxad.settings import setting
 
 
@@ -17,12 +17,11 @@ class Autoencoder(nn.Module):
     size: int
     latent: int
 
-    def setup(self) -> None:
-        self.encoder = encoder(self.size, self.latent)
-        self.decoder = decoder(self.size)
-
+    @nn.compact
     def __call__(self, windows: Rows) -> Rows:
-        return self.decoder(self.encoder(as_columns(windows))).T.reshape(windows.shape)
+        latent = encoder(self.size, self.latent, "encoder")(flatten(windows))
+        self.sow("intermediates", "latent", latent)
+        return decoder(self.size, "decoder")(latent).reshape(windows.shape)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

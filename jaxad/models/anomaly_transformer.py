@@ -1,7 +1,7 @@
 """Anomaly Transformer: anomalous rows attend mostly to their neighbours."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -11,106 +11,29 @@ from jaxtyping import Array, Float
 
 from jaxad.errors import JaxadError
 from jaxad.models.base.method import Errors, Params, Scores
-from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Objective, Window, Windows
-from jaxad.nn.association import (
-    Association,
-    discrepancy,
-    prior_association,
-    reverse_gradient,
-    series_association,
-    weighted_values,
-)
-from jaxad.nn.attention import sinusoids
-from jaxad.nn.linear import MLP, Dense, identity, layer_norm
-from jaxad.nn.optimizers import adam
-from jaxad.nn.products import in_bfloat16, rows_product
+from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Rows, Window, Windows
+from jaxad.nn.anomaly_transformer import AnomalyTransformerNetwork, Output, discrepancy
+from jaxad.nn.fast import anomaly_transformer as fast
+from jaxad.nn.linear import identity
 from jaxad.settings import setting
 
-Hidden = Float[Array, "*batch time width"]
 
-PROJECTIONS = ("query", "key", "value")
-
-
-class Associations(NamedTuple):
-    """What one layer attends to."""
-
-    prior: Association
-    series: Association
-    sigma: Float[Array, "*batch head row"]
+@jax.custom_jvp
+def reverse_gradient(x: Array) -> Array:
+    """`x`, with the opposite gradient."""
+    return x
 
 
-def gelu(x: Hidden) -> Hidden:
-    """The exact GELU. Flax's goes through erfc, which costs more."""
-    return x * (0.5 + 0.5 * jax.lax.erf(x * 0.5**0.5))
+reverse_gradient.defjvps(lambda tangent, *_: -tangent)
 
 
-class Embedding(nn.Module):
-    """A circular convolution over three rows, plus positions."""
-
-    width: int
-
-    @nn.compact
-    def __call__(self, x: Float[Array, "*batch time channel"]) -> Hidden:
-        kernel = self.param("kernel", nn.initializers.he_normal(), (3, x.shape[-1], self.width))
-        return embed(x, kernel.reshape(-1, self.width), sinusoids(x.shape[-2], self.width))
+@jax.custom_jvp
+def gradient_only(x: Array) -> Array:
+    """Zero, with the gradient of `x`, whose value then need not be worked out."""
+    return jnp.zeros_like(x)
 
 
-def embed(
-    x: Float[Array, "*batch time channel"],
-    kernel: Float[Array, "neighbours width"],
-    offsets: Float[Array | np.ndarray, "time width"],
-) -> Hidden:
-    """The convolution as one matrix product, since XLA's own has slow gradients on a CPU."""
-    neighbours = jnp.concatenate([jnp.roll(x, 1, -2), x, jnp.roll(x, -1, -2)], axis=-1)
-    # The embedding stays in float32 whatever the precision.
-    flat = neighbours.reshape(-1, len(kernel))
-    flat = flat @ kernel if in_bfloat16() else rows_product(flat, kernel)
-    embedded = flat.reshape(*x.shape[:-1], -1)
-    return embedded + jnp.broadcast_to(offsets.astype(embedded.dtype), embedded.shape)
-
-
-class Layer(nn.Module):
-    """Anomaly attention and a feed-forward net, each with a residual and a LayerNorm."""
-
-    heads: int
-    learn_prior: bool
-
-    @nn.compact
-    def __call__(self, x: Hidden, projected: list[Hidden] | None) -> tuple[Hidden, Associations]:
-        width = x.shape[-1]
-        projected = projected or [Dense(width, name=name)(x) for name in PROJECTIONS]
-        query, key, value = (one.reshape(*x.shape[:-1], self.heads, -1) for one in projected)
-        if self.learn_prior:
-            raw = Dense(self.heads, name="sigma")(x).swapaxes(-1, -2)
-            sigma = jnp.expm1((nn.sigmoid(5 * raw) + 1e-5) * np.log(3).item())
-        else:
-            sigma = jnp.ones((*x.shape[:-2], self.heads, x.shape[-2]), x.dtype)
-        series = series_association(query, key)
-        attended = weighted_values(series, value).reshape(x.shape)
-        x = layer_norm("norm1")(x + Dense(width, name="out")(attended))
-        ff = MLP((width, width), gelu, name="ff")
-        return layer_norm("norm2")(x + ff(x)), Associations(prior_association(sigma), series, sigma)
-
-
-class Network(nn.Module):
-    """Gives the reconstructed window and each layer's associations.
-
-    `merged` stands in for the first layer's projections: see `AnomalyTransformer.prepare`.
-    """
-
-    method: "AnomalyTransformer"
-
-    @nn.compact
-    def __call__(
-        self, windows: Array, merged: Params | None = None
-    ) -> tuple[Array, list[Associations]]:
-        x, associations = Embedding(self.method.width, name="embedding")(windows), []
-        projected = [embed(windows, **merged[name]) for name in PROJECTIONS] if merged else None
-        for index in range(self.method.layers):
-            layer = Layer(self.method.heads, self.method.learn_prior, name=f"layer{index}")
-            x, found = layer(x, None if index else projected)
-            associations.append(found)
-        return Dense(windows.shape[-1], name="head")(layer_norm("norm")(x)), associations
+gradient_only.defjvps(lambda tangent, *_: tangent)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -186,42 +109,34 @@ class AnomalyTransformer(NeuralMethod):
         return self.span * (channels + self.layers * (self.width + self.heads * self.span))
 
     def module(self, channels: int) -> nn.Module:
-        return Network(self)
-
-    def objectives(self) -> tuple[Objective, ...]:
-        return (Objective(self.loss, adam(self.learning_rate)),)
+        return AnomalyTransformerNetwork(
+            channels, self.width, self.heads, self.layers, self.learn_prior
+        )
 
     def prepare(self, params: Params) -> Params:
-        """Merges the embedding into the first projections, if its input is narrower than theirs."""
-        kernel = params["embedding"]["kernel"].reshape(-1, self.width)
-        if 2 * len(kernel) > self.width or self.precision != "float32":
-            return params
-        positions = sinusoids(self.window, self.width).astype(kernel.dtype)
-        both, merged = jnp.concatenate([kernel, positions]), {}
-        for name in PROJECTIONS:
-            layer = params["layer0"][name]
-            own, offsets = jnp.split(rows_product(both, layer["kernel"]), [len(kernel)])
-            merged[name] = {"kernel": own, "offsets": offsets + layer["bias"][None]}
-        return params | {"merged": merged}
+        stock = type(self.module(params["head"]["bias"].shape[0])) is AnomalyTransformerNetwork
+        # Merging layers would change where bfloat16 rounds.
+        merged = fast.merge(params, self.window) if stock and self.precision != "bfloat16" else None
+        return params | {"merged": merged} if merged else params
 
     def loss(self, params: Params, batch: Batch) -> Losses:
         """loss1 + loss2, in value and in gradient; without the minimax, mse - λ D."""
-        output, layers = self.apply(params, batch.windows, params.get("merged"))
+        output, layers = self._output(params, batch.windows)
         mse = ((output - batch.windows) ** 2).mean(axis=(1, 2))
         # The two losses differ only in which side they move and in which direction, so one pass
         # through the discrepancy serves both, with the gradient reversed on the series' side.
         side = reverse_gradient if self.minimax else identity
         by_layer = jnp.stack([discrepancy(layer.prior, side(layer.series)) for layer in layers])
         term = self.discrepancy_weight * by_layer.mean(axis=(0, 2))
-        return 2 * mse + (term - jax.lax.stop_gradient(term)) if self.minimax else mse - term
+        return 2 * mse + gradient_only(term) if self.minimax else mse - term
 
     def validation_loss(self, params: Params, windows: Windows) -> Losses:
-        output, _ = self.apply(params, windows, params.get("merged"))
+        output, _ = self._output(params, windows)
         return ((output - windows) ** 2).mean(axis=(1, 2))
 
     def score(self, params: Params, window: Window) -> Float[Array, "time channel+1"]:
         """Each channel's squared error and, last, the logarithm of the row's softmax weight."""
-        output, layers = self.apply(params, window, params.get("merged"))
+        output, layers = self._output(params, window)
         summed = jnp.stack([discrepancy(layer.prior, layer.series) for layer in layers]).sum(axis=0)
         log_weight = nn.log_softmax(-self.temperature * summed)
         return jnp.concatenate([(output - window) ** 2, log_weight[:, None]], axis=1)
@@ -236,3 +151,8 @@ class AnomalyTransformer(NeuralMethod):
 
     def trade_offs(self) -> list[dict[str, Any]]:
         return [{"criterion": name} for name in ("association", "reconstruction", "discrepancy")]
+
+    def _output(self, params: Params, windows: Rows) -> Output:
+        if "merged" not in params:
+            return self.apply(params, windows)
+        return fast.apply(self.module(windows.shape[-1]), params, params["merged"], windows)

@@ -1,8 +1,8 @@
 """TranAD as its paper describes it."""
 
 import dataclasses
-import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -20,139 +20,13 @@ from jaxad.models.base.neural import (
     Window,
     Windows,
 )
-from jaxad.nn.attention import sinusoids
-from jaxad.nn.columns import Attention, ColumnNorm, Columns, FeedForward, column_dropout, to_columns
-from jaxad.nn.prng import PRNGKey, fold_in
+from jaxad.nn.fast import tranad as fast
+from jaxad.nn.prng import PRNGKey
+from jaxad.nn.tranad import TranADNetwork
 from jaxad.settings import setting
 
-# LayerNorm over two features leaves only a sign, so a few channels get wider heads.
-MIN_WIDTH = 8
 # Keeps the gradient of a square root finite when a window is rebuilt exactly.
 _TINY = 1e-12
-
-
-class ContextEncoder(nn.Module):
-    """Equation 4: self-attention, then a feed-forward net."""
-
-    heads: int
-    hidden: int
-    dropout: float
-
-    @nn.compact
-    def __call__(self, x: Columns, prng: PRNGKey | None) -> Columns:
-        attended = Attention(self.heads, self.dropout, name="attention")(x, x, prng)
-        x = ColumnNorm(name="norm1")(x + attended)
-        change = FeedForward(self.hidden, len(x), nn.relu, self.dropout, name="ff")(x, prng)
-        return ColumnNorm(name="norm2")(
-            x + column_dropout(change, fold_in(prng, "ff"), self.dropout)
-        )
-
-
-class WindowEncoder(nn.Module):
-    """Equation 5: masked self-attention, then attention to the encoded context."""
-
-    heads: int
-    dropout: float
-
-    def setup(self) -> None:
-        self.self_attention = Attention(self.heads, self.dropout, causal=True)
-        self.cross_attention = Attention(self.heads, self.dropout)
-        self.norm1, self.norm2 = ColumnNorm(), ColumnNorm()
-
-    def attend_to_itself(self, x: Columns, prng: PRNGKey | None) -> Columns:
-        """The first half, which does not depend on the focus and so serves both phases."""
-        return self.norm1(x + self.self_attention(x, x, prng))
-
-    def attend_to_context(self, x: Columns, context: Columns, prng: PRNGKey | None) -> Columns:
-        """The second half, which treats each row of `x` by itself."""
-        return self.norm2(x + self.cross_attention(x, context, fold_in(prng, "cross")))
-
-
-class Encoders(nn.Module):
-    """Both encoders or, for the ablation, a feed-forward net over each row and its focus."""
-
-    method: "TranAD"
-    channels: int
-
-    @property
-    def width(self) -> int:
-        """Features for each row."""
-        return self.channels * max(2, math.ceil(MIN_WIDTH / self.channels))
-
-    def setup(self) -> None:
-        method = self.method
-        self.context = ContextEncoder(self.channels, method.hidden, method.dropout)
-        self.window = WindowEncoder(self.channels, method.dropout)
-        self.ff = FeedForward(method.hidden, self.width, nn.relu, method.dropout)
-
-    def queries(self, window: Columns, prng: PRNGKey | None) -> Columns:
-        """The window, encoded as far as it can be without the focus."""
-        if not self.method.transformer:
-            return window
-        return self.window.attend_to_itself(self._embed(window), prng)
-
-    def __call__(
-        self, queries: Columns, context: Columns, focus: Columns, prng: PRNGKey | None
-    ) -> Columns:
-        """Encode the window's last rows, as many as there are `queries`."""
-        if not self.method.transformer:
-            return self.ff(jnp.concatenate([queries, focus[:, -queries.shape[1] :]]), prng)
-        focus = jnp.pad(focus, ((0, 0), (context.shape[1] - focus.shape[1], 0), (0, 0)))
-        joined = self._embed(jnp.concatenate([context, focus]))
-        memory = self.context(joined, fold_in(prng, "context"))
-        return self.window.attend_to_context(queries, memory, prng)
-
-    def _embed(self, x: Columns) -> Columns:
-        positions = sinusoids(x.shape[1], self.width).T[:, :, None].astype(x.dtype)
-        padding = ((0, self.width - len(x)), (0, 0), (0, 0))
-        return jnp.pad(self.method.input_scale * x, padding) + positions
-
-
-class SquaredErrors(NamedTuple):
-    """The squared difference between the window and each output."""
-
-    first: Columns  # O1
-    second: Columns  # O2
-    focused: Columns  # decoder 2's output given `first` as the focus
-
-
-class TwoPhases(nn.Module):
-    """Rebuilds the window from a zero focus, then again with O1's error as the focus.
-
-    With `only_last`, the second phase rebuilds just the last row, which is all that is scored.
-    """
-
-    method: "TranAD"
-
-    @nn.compact
-    def __call__(
-        self,
-        contexts: Windows,
-        prng: PRNGKey | None = None,
-        *,
-        phases: int = 2,
-        only_last: bool = False,
-    ) -> SquaredErrors:
-        method, context = self.method, to_columns(contexts)
-        window = context[:, -method.window :]
-        encoders = Encoders(method, len(window), name="encoders")
-        decoder1, decoder2 = (
-            FeedForward(method.hidden, len(window), nn.relu, dropout=0, name=name)
-            for name in ("decoder1", "decoder2")
-        )
-
-        def error(decoder: FeedForward, encoded: Columns) -> Columns:
-            return (nn.sigmoid(decoder(encoded, None)) - window[:, -encoded.shape[1] :]) ** 2
-
-        # Both phases draw the same dropout masks, so the focus is all that tells them apart.
-        queries = encoders.queries(window, prng)
-        encoded = encoders(queries, context, jnp.zeros_like(window), prng)
-        first, second = error(decoder1, encoded), error(decoder2, encoded)
-        if phases == 1 or not (method.self_conditioning and method.adversarial):
-            return SquaredErrors(first, second, second)
-        self.sow("intermediates", "focus", first)
-        encoded = encoders(queries[:, -1:] if only_last else queries, context, first, prng)
-        return SquaredErrors(first, second, error(decoder2, encoded))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -259,7 +133,15 @@ class TranAD(NeuralMethod):
         return 2 * channels * self.span**2
 
     def module(self, channels: int) -> nn.Module:
-        return TwoPhases(self)
+        return TranADNetwork(
+            self.window,
+            channels,
+            self.hidden,
+            self.dropout,
+            self.input_scale,
+            self.transformer,
+            self.self_conditioning and self.adversarial,
+        )
 
     def objectives(self) -> tuple[Objective, ...]:
         adamw = optax.adamw(self.learning_rate, weight_decay=1e-5)
@@ -284,21 +166,40 @@ class TranAD(NeuralMethod):
 
     def meta_loss(self, params: Params, batch: Batch) -> Losses:
         """loss1 + loss2, in which the adversarial terms cancel."""
-        weight, first, second, _ = self._terms(params, batch, phases=1)
+        one_phase = dataclasses.replace(self, self_conditioning=False)
+        weight, first, second, _ = one_phase._terms(params, batch)
         return weight * (first + second)
 
     def score(self, params: Params, window: Window) -> Float[Array, " channel"]:
         return self.score_batch(params, window[None])[0]
 
     def score_batch(self, params: Params, windows: Windows) -> Float[Array, "batch channel"]:
-        # vmap would put the batch first, and the layers are fast because they keep it last.
-        first, _, focused = self.apply(params, windows, only_last=True)
-        return (first[:, -1] + focused[:, -1]).T / 2
+        first, _, focused = self._squared_errors(params, windows, only_last=True)
+        return (first[:, -1] + focused[:, -1]) / 2
 
-    def _terms(
-        self, params: Params, batch: Batch, phases: int = 2
-    ) -> tuple[Array | float, Losses, Losses, Losses]:
-        errors = self.apply(params, batch.windows, batch.prng, phases=phases)
-        means = [error.mean(axis=(0, 1)) for error in errors]
+    def row_scorer(self, params: Params) -> Callable[[Window], Array]:
+        plain = super().row_scorer(params)
+
+        def score_rows(rows: Window) -> Float[Array, "batch channel"]:
+            network = self.module(rows.shape[-1])
+            if not fast.covers(network):
+                return plain(rows)
+            first, _, focused = fast.squared_errors_of_rows(network, params, rows, self.span)
+            return (first[:, -1] + focused[:, -1]).T / 2
+
+        return score_rows
+
+    def _squared_errors(
+        self, params: Params, contexts: Windows, prng: PRNGKey | None = None, **options: bool
+    ) -> list[Float[Array, "batch _time channel"]]:
+        network = self.module(contexts.shape[-1])
+        if fast.covers(network):
+            return [x.T for x in fast.squared_errors(network, params, contexts, prng, **options)]
+        outputs = self.apply(params, contexts, prng, **options)
+        return [(output - contexts[:, -output.shape[1] :]) ** 2 for output in outputs]
+
+    def _terms(self, params: Params, batch: Batch) -> tuple[Array | float, Losses, Losses, Losses]:
+        errors = self._squared_errors(params, batch.windows, batch.prng)
+        means = [error.mean(axis=(1, 2)) for error in errors]
         first, second, focused = (x if self.squared_loss else jnp.sqrt(x + _TINY) for x in means)
         return self.epsilon**-batch.epoch if self.adversarial else 1.0, first, second, focused

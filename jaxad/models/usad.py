@@ -5,60 +5,13 @@ from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float
 
 from jaxad.models.base.method import Errors, Params, Scores
-from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Objective, Window, Windows
-from jaxad.nn.linear import MLP
-from jaxad.nn.optimizers import adam
-from jaxad.nn.xla import materialize, mean_of_few, row_major, stored_transpose
+from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Objective, Rows, Window, Windows
+from jaxad.nn.usad import USADNetwork, flatten
 from jaxad.settings import setting
-
-Flat = Float[Array, "_values *batch"]
-
-MIN_WIDTH = 4
-
-
-def encoder(size: int, latent: int) -> MLP:
-    """Halves a flattened window of `size` values twice, then narrows it to the latent."""
-    return MLP((*_hidden_widths(size), latent), last=nn.relu, columns=True)
-
-
-def decoder(size: int) -> MLP:
-    """The encoder's mirror image."""
-    return MLP((*reversed(_hidden_widths(size)), size), last=nn.sigmoid, columns=True)
-
-
-def _hidden_widths(size: int) -> tuple[int, int]:
-    return max(size // 2, MIN_WIDTH), max(size // 4, MIN_WIDTH)
-
-
-class Autoencoders(nn.Module):
-    """Gives AE1(W), AE2(W) and AE2(AE1(W)). XLA drops whichever the caller does not use."""
-
-    size: int
-    latent: int
-
-    def setup(self) -> None:
-        self.encoder = encoder(self.size, self.latent)
-        self.decoder1 = decoder(self.size)
-        self.decoder2 = decoder(self.size)
-
-    def __call__(self, windows: Float[Array, "*batch time channel"]) -> tuple[Flat, Flat, Flat]:
-        # Command flags are zero nearly always, and are most of some data sets' channels.
-        latent = self.encoder(as_columns(windows), sparse=True)
-        first = self.decoder1(latent)
-        return first, self.decoder2(latent), self.decoder2(self.encoder(first))
-
-
-def flatten(windows: Float[Array, "*batch time channel"]) -> Float[Array, "*batch values"]:
-    """Each window as one vector, row after row."""
-    return windows.reshape(*windows.shape[:-2], -1)
-
-
-def as_columns(windows: Float[Array, "*batch time channel"]) -> Flat:
-    """Those vectors side by side."""
-    return row_major(stored_transpose(flatten(windows)))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,10 +60,10 @@ class USAD(NeuralMethod):
         return max(128, super().scoring_batch)  # a window of any length is one row of a product
 
     def module(self, channels: int) -> nn.Module:
-        return Autoencoders(self.window * channels, self.latent)
+        return USADNetwork(self.window, channels, self.latent)
 
     def objectives(self) -> tuple[Objective, ...]:
-        optimizer = adam(self.learning_rate)
+        optimizer = optax.adam(self.learning_rate)
         return (
             Objective(self.loss1, optimizer, ("encoder", "decoder1")),
             Objective(self.loss2, optimizer, ("encoder", "decoder2")),
@@ -130,8 +83,7 @@ class USAD(NeuralMethod):
 
     def score_batch(self, params: Params, windows: Windows) -> Float[Array, "batch 2 channel"]:
         first, _, chained = self._squared_errors(params, windows)
-        by_row = (error.reshape(self.window, -1, len(windows)) for error in (first, chained))
-        return materialize(jnp.stack([mean_of_few(error) for error in by_row])).transpose(2, 0, 1)
+        return jnp.stack([first.mean(axis=1), chained.mean(axis=1)], axis=1)
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
         blended = self.alpha * errors[:, 0]
@@ -141,9 +93,9 @@ class USAD(NeuralMethod):
     def trade_offs(self) -> list[dict[str, Any]]:
         return [{"alpha": alpha} for alpha in (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)]  # as in Table 4
 
-    def _squared_errors(self, params: Params, windows: Array) -> list[Flat]:
-        return [(output - as_columns(windows)) ** 2 for output in self.apply(params, windows)]
+    def _squared_errors(self, params: Params, windows: Windows) -> list[Rows]:
+        return [(output - windows) ** 2 for output in self.apply(params, windows)]
 
-    def _blend(self, reconstruction: Flat, adversarial: Flat, epoch: Array) -> Losses:
+    def _blend(self, reconstruction: Rows, adversarial: Rows, epoch: Array) -> Losses:
         weight = 1 / epoch if self.terms == "both" else float(self.terms == "reconstruction")
-        return (weight * reconstruction + (1 - weight) * adversarial).mean(axis=0)
+        return flatten(weight * reconstruction + (1 - weight) * adversarial).mean(axis=1)

@@ -1,22 +1,20 @@
-"""Position encodings, and attention for many narrow heads as multiply-adds along the batch axis.
+"""Position encodings, multi-head attention, and the other layers of both TranADs."""
 
-As matrix products this would be thousands of 10 x 2 by 2 x 10 ones. Written as unrolled sums, XLA
-fuses it into a few vectorised loops. The backward pass is by hand because differentiating the
-slices of an unrolled sum pads each of them back to full size.
-"""
-
-import functools
-import math
-import operator
 from collections.abc import Callable
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxad.nn.prng import PRNGKey
-from jaxad.nn.xla import UNROLL_LIMIT, materialize, on_cpu
+from jaxad.nn.linear import Activation, Dense
+from jaxad.nn.prng import PRNGKey, dropout, fold_in
+
+Features = Float[Array, "*batch _time _feature"]
+Weights = Float[Array, "*batch head row source"]
+# Takes what `attention_weights` takes.
+AttentionFn = Callable[..., Weights]
 
 
 def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
@@ -32,92 +30,119 @@ def summed_sinusoids(length: int, width: int) -> Float[np.ndarray, "length width
     return np.sin(angles) + np.cos(angles)
 
 
-Heads = Float[Array, "head feature _time batch"]
-Weights = Float[Array, "head time source batch"]
-ByRow = Float[Array, "head time batch"]
+def add_positions(x: Features, positions: Float[Array | np.ndarray, "time feature"]) -> Features:
+    """Add the same encoding to every window."""
+    return x + jnp.broadcast_to(positions.astype(x.dtype), x.shape)
 
 
-def attention_weights(query: Heads, key: Heads, causal: bool) -> Weights:
-    """How much each row attends to each source row."""
-    powers, share = _softmax_parts(query, key, causal)
-    return powers * share[:, :, None]
+def attention_weights(
+    query: Float[Array, "*batch head row feature"],
+    key: Float[Array, "*batch head source feature"],
+    mask: Bool[Array, "row source"] | None = None,
+) -> Weights:
+    """Scaled dot-product attention: softmax(query keyᵀ / sqrt(features)).
+
+    A network's `attention_fn` may be any function with these arguments.
+
+    Args:
+        query: each head's features for the rows that attend.
+        key: each head's features for the rows that they attend to.
+        mask: false where a row may not attend to a source row. None allows all.
+
+    Returns:
+        The weights, which add up to 1 over the source rows.
+
+    Examples:
+        >>> attention_weights(jnp.ones((1, 2, 4)), jnp.ones((1, 2, 4)), jnp.tri(2, dtype=bool))
+        Array([[[1. , 0. ],
+                [0.5, 0.5]]], dtype=float32)
+    """
+    # Scaling the logits instead would fuse with the softmax's subtraction of their maximum, and
+    # for a wild value the rounding left over is enough to overflow.
+    logits = head_product(query * query.shape[-1] ** -0.5, key.swapaxes(-1, -2))
+    if mask is not None:
+        logits = jnp.where(jnp.broadcast_to(mask, logits.shape), logits, -jnp.inf)
+    return nn.softmax(logits)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
-def attend(
-    query: Heads, key: Heads, value: Heads, prng: PRNGKey | None, rate: float, causal: bool
-) -> Heads:
-    """Scaled dot-product attention, with dropout at `rate` on the weights if there is a key."""
-    return _forward(query, key, value, prng, rate, causal)[0]
+def head_product(
+    left: Float[Array, "*heads m k"], right: Float[Array, "*heads k n"]
+) -> Float[Array, "*heads m n"]:
+    """`left @ right`. Thousands of products two features wide are faster as multiply-adds."""
+    if min(right.shape[-2:]) > 4:
+        return left @ right
+    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
 
 
-def _softmax_parts(query: Heads, key: Heads, causal: bool) -> tuple[Weights, ByRow]:
-    """The weights are the first times the second, which is cheaper to apply to the output."""
-    query, key = query[:, :, :, None], key[:, :, None]
-    scale, sources = query.shape[1] ** -0.5, key.shape[3]
-    later = np.triu(np.full((query.shape[2], sources), -np.inf, query.dtype), 1)[None, :, :, None]
-    logits = _contract(query, key, axis=1) * scale
-    logits = materialize(logits + later if causal else logits)
-    highest = materialize(jax.lax.stop_gradient(_fold_axis(jnp.maximum, jnp.max, logits)))
-    powers = materialize(jnp.exp(logits - highest[:, :, None]))
-    return powers, materialize(1 / _fold_axis(operator.add, jnp.sum, powers))
+def split_heads(x: Features, heads: int) -> Float[Array, "*batch head time feature"]:
+    """Give each head a block of adjacent features."""
+    return x.reshape(*x.shape[:-1], heads, x.shape[-1] // heads).swapaxes(-2, -3)
 
 
-# jit lets layers of one shape share the trace of these unrolled sums.
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _forward(
-    query: Heads, key: Heads, value: Heads, prng: PRNGKey | None, rate: float, causal: bool
-) -> tuple[Heads, tuple[Array, ...]]:
-    query, key, value = map(materialize, (query, key, value))
-    powers, share = _softmax_parts(query, key, causal)
-    kept, gain = powers, share
-    if prng is not None and rate:
-        mask = prng.keep(powers.shape[:-1], rate, batch_last=True)
-        kept, gain = materialize(jnp.where(mask, powers, 0)), share * (1 / (1 - rate))
-    output = materialize(_contract(kept[:, None], value[:, :, None], axis=3) * gain[:, None])
-    return output, (query, key, value, powers, share, kept, gain, output)
+def join_heads(x: Float[Array, "*batch head time feature"]) -> Features:
+    """Undo `split_heads`."""
+    *batch, heads, time, features = x.shape
+    return x.swapaxes(-2, -3).reshape(*batch, time, heads * features)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _backward(
-    rate: float, causal: bool, saved: tuple[Array, ...], d_output: Heads
-) -> tuple[Heads, Heads, Heads, None]:
-    query, key, value, powers, share, kept, gain, output = saved
-    d_output = materialize(d_output)
-    d_sum = materialize(d_output * gain[:, None])[:, :, :, None]
-    d_kept = _contract(d_sum, value[:, :, None], axis=1)
-    # The softmax's Jacobian needs sum(kept * d_kept) over the sources, which this gives cheaply.
-    expected = materialize(_contract(d_output, output, axis=1) * share)[:, :, None]
-    d_logits = materialize((kept * d_kept - powers * expected) * query.shape[1] ** -0.5)[:, None]
-    return (
-        materialize(_contract(d_logits, key[:, :, None], axis=3)),
-        materialize(_contract(d_logits, query[:, :, :, None], axis=2)),
-        materialize(_contract(kept[:, None], d_sum, axis=2)),
-        None,
-    )
+def dropout_keys(
+    module: nn.Module, key: PRNGKeyArray | PRNGKey | None, windows: Features
+) -> PRNGKey | None:
+    """A key for each window, from `key` or else the module's "dropout" stream, if it has one."""
+    if key is None and module.has_rng("dropout"):
+        key = module.make_rng("dropout")
+    if key is None or isinstance(key, PRNGKey):
+        return key
+    return PRNGKey(jax.random.bits(key, windows.shape[:-2], jnp.uint32))
 
 
-attend.defvjp(_forward, _backward)
+def feature_dropout(x: Features, prng: PRNGKey | None, rate: float) -> Features:
+    """Dropout, with its mask drawn feature by feature, which is the order that checkpoints assume."""
+    return dropout(x.swapaxes(-1, -2), prng, rate).swapaxes(-1, -2)
 
 
-def _contract(left: Array, right: Array, axis: int) -> Array:
-    if left.shape[axis] > UNROLL_LIMIT:
-        pieces = zip(_pieces(left, axis), _pieces(right, axis), strict=True)
-        return functools.reduce(operator.add, (jnp.sum(one * other, axis) for one, other in pieces))
-    pairs = zip(_slices(left, axis), _slices(right, axis), strict=True)
-    return functools.reduce(operator.add, (one * other for one, other in pairs))
+class FeedForward(nn.Module):
+    """Two dense layers, with the activation and dropout between them."""
+
+    hidden: int
+    features: int
+    activation: Activation
+    dropout: float = 0.0
+
+    @nn.compact
+    def __call__(self, x: Features, prng: PRNGKey | None = None) -> Features:
+        hidden = self.activation(Dense(self.hidden, name="0")(x))
+        return Dense(self.features, name="1")(feature_dropout(hidden, prng, self.dropout))
 
 
-def _fold_axis(pair: Callable[..., Array], whole: Callable[..., Array], x: Weights) -> Array:
-    if x.shape[2] > UNROLL_LIMIT:
-        return functools.reduce(pair, (whole(piece, 2) for piece in _pieces(x, 2)))
-    return functools.reduce(pair, _slices(x, 2))
+class Attention(nn.Module):
+    """Multi-head attention of `x` over `source`, with dropout on its weights and on its output.
 
+    The weights are sown as "attention".
+    """
 
-def _pieces(x: Array, axis: int) -> list[Array]:
-    """On a CPU, XLA reduces a long axis several times faster in short pieces than whole."""
-    return jnp.array_split(x, math.ceil(x.shape[axis] / UNROLL_LIMIT) if on_cpu() else 1, axis)
+    heads: int
+    dropout: float
+    attention_fn: AttentionFn = attention_weights
+    causal: bool = False
 
+    @nn.compact
+    def __call__(self, x: Features, source: Features, prng: PRNGKey | None) -> Features:
+        rows, width = x.shape[-2:]
 
-def _slices(x: Array, axis: int) -> list[Array]:
-    return [jax.lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+        def project(name: str, inputs: Features) -> Array:
+            # Xavier's bound for the three kernels side by side, as in PyTorch.
+            layer = Dense(width, (1.5 / width) ** 0.5, zero_bias=True, name=name)
+            return split_heads(layer(inputs), self.heads)
+
+        if source.shape[-2] == 1:
+            # A softmax over one row is 1, whatever the query and the key, so neither is kept.
+            weights = jnp.ones((*x.shape[:-2], self.heads, rows, 1), x.dtype)
+        else:
+            mask = jnp.tri(rows, dtype=bool) if self.causal else None
+            weights = self.attention_fn(project("query", x), project("key", source), mask)
+            self.sow("intermediates", "attention", weights)
+        weights = dropout(weights, fold_in(prng, "weights"), self.dropout)
+        mixed = join_heads(head_product(weights, project("value", source)))
+        output = Dense(width, zero_bias=True, name="out")(mixed)
+        return feature_dropout(output, fold_in(prng, "output"), self.dropout)

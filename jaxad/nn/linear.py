@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import flax.linen as nn
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from jaxad.nn.fast.products import cpu_product
 from jaxad.nn.initializers import uniform
-from jaxad.nn.products import columns_product, rows_product
+from jaxad.nn.xla import in_bfloat16, in_cpu_forms
 
 Activation = Callable[[Array], Array]
 
@@ -16,26 +18,31 @@ def identity(x: Array) -> Array:
     return x
 
 
+def product(
+    x: Float[Array, "batch inputs"], kernel: Float[Array, "inputs features"]
+) -> Float[Array, "batch features"]:
+    """`x @ kernel`. JAX takes "bfloat16" as a hint, which only a TPU follows, so it is spelt out."""
+    if in_cpu_forms():
+        return cpu_product(x, kernel)
+    return jnp.dot(x, kernel, precision="BF16_BF16_F32" if in_bfloat16() else None)
+
+
 class Dense(nn.Module):
     """`x @ kernel + bias` over the last axis, both drawn within 1/sqrt(inputs) of zero.
 
-    With `columns` it works on the first axis instead. A batch, unlike most widths, fills a whole
-    number of a CPU's vectors, so products are faster with it on the last axis.
+    PyTorch's attention starts otherwise: with zero biases, and another `bound` for some kernels.
     """
 
     features: int
-    columns: bool = False
+    bound: float | None = None
+    zero_bias: bool = False
 
     @nn.compact
-    def __call__(self, x: Array, sparse: bool = False) -> Array:
-        """With `sparse`, it pays to look for inputs that are zero in a whole batch of columns."""
-        inputs = x.shape[0 if self.columns else -1]
-        kernel = self.param("kernel", uniform(inputs**-0.5), (inputs, self.features))
-        bias = self.param("bias", uniform(inputs**-0.5), (self.features,))
-        if self.columns:
-            flat = columns_product(kernel, x.reshape(inputs, -1), sparse) + bias[:, None]
-            return flat.reshape(self.features, *x.shape[1:])
-        flat = rows_product(x.reshape(-1, inputs), kernel) + bias[None]
+    def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch features"]:
+        inputs = x.shape[-1]
+        kernel = self.param("kernel", uniform(self.bound or inputs**-0.5), (inputs, self.features))
+        bias = self.param("bias", uniform(0 if self.zero_bias else inputs**-0.5), (self.features,))
+        flat = product(x.reshape(-1, inputs), kernel) + bias[None]
         return flat.reshape(*x.shape[:-1], self.features)
 
 
@@ -45,16 +52,14 @@ class MLP(nn.Module):
     widths: Sequence[int]
     activation: Activation = nn.relu
     last: Activation = identity
-    columns: bool = False
 
     @nn.compact
-    def __call__(self, x: Array, sparse: bool = False) -> Array:
+    def __call__(self, x: Array) -> Array:
         for index, width in enumerate(self.widths):
-            layer = Dense(width, self.columns, name=str(index))
-            x = layer(self.activation(x)) if index else layer(x, sparse)
+            x = Dense(width, name=str(index))(self.activation(x) if index else x)
         return self.last(x)
 
 
-def layer_norm(name: str | None = None) -> nn.Module:
-    """LayerNorm with PyTorch's epsilon."""
-    return nn.LayerNorm(epsilon=1e-5, name=name)
+def layer_norm(name: str | None = None, two_passes: bool = False) -> nn.Module:
+    """LayerNorm with PyTorch's epsilon. `two_passes` keeps its precision when the mean is large."""
+    return nn.LayerNorm(epsilon=1e-5, use_fast_variance=not two_passes, name=name)

@@ -71,7 +71,7 @@ class PRNGKey(NamedTuple):
             hashed = mix(np.array([word % 2**32], np.uint32) + GOLDEN_RATIO)[0]
         else:
             hashed = mix(jnp.asarray(word).astype(jnp.uint32) + GOLDEN_RATIO)
-        return PRNGKey(_mix_sum(self.seeds, hashed))
+        return PRNGKey(_mix_sum(*materialize((self.seeds, hashed))))
 
     def uniform(self, shape: tuple[int, ...]) -> Float[Array, "*batch_and_shape"]:
         """Draw values strictly between 0 and 1.

@@ -15,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxad.nn.linear import identity, uniform
-from jaxad.nn.xla import materialize, on_cpu
+from jaxad.nn.xla import in_cpu_forms, materialize
 
 Inputs = Float[Array, "*batch time inputs"]
 Outputs = Float[Array, "*batch time hidden"]
@@ -69,7 +69,7 @@ def _layer(kernel: Array, bias: Array, batch: tuple[int, ...]) -> Callable[[Arra
 
 def _inputs_in_turn(gates: Gates, x: Inputs) -> tuple[Array, Callable[[Array], Array]]:
     """What to loop over, and the function that makes each step's input projection from it."""
-    if not on_cpu() or len(gates.recurrent) < _NARROW:
+    if not in_cpu_forms() or len(gates.recurrent) < _NARROW:
         return gates.project(x), identity
     return jnp.moveaxis(x, -2, 0), _layer(gates.kernel, gates.bias, x.shape[:-2])
 

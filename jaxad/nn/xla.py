@@ -1,19 +1,26 @@
 """Steering XLA: where a fused loop ends, how an array is stored, how windows are copied."""
 
-import functools
-import operator
+from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-# Longer sums are left to XLA, since unrolling them would slow compiling more than it gains.
-UNROLL_LIMIT = 16
+_CPU_FORMS = jax.make_user_context(default_value=False)
 
 
-def on_cpu() -> bool:
-    """Whether programs are being traced for a CPU."""
-    return jax.default_backend() == "cpu"
+def cpu_forms(wanted: bool = True) -> AbstractContextManager[Any]:
+    """While this lasts, functions are traced in the forms that a CPU runs fastest.
+
+    Only the trainer's and the scorer's own programs ask for them. Everywhere else a model is
+    plain, so that every JAX transformation works on it.
+    """
+    return _CPU_FORMS(wanted)
+
+
+def in_cpu_forms() -> bool:
+    """Whether `cpu_forms` is in force."""
+    return _CPU_FORMS.value
 
 
 def materialize(x: Array) -> Array:
@@ -22,7 +29,7 @@ def materialize(x: Array) -> Array:
     On a CPU, XLA otherwise computes it afresh inside each loop that reads it. A loop that reads
     several slices of it, or reads it through a reshape, is then no longer vectorised.
     """
-    return jax.lax.optimization_barrier(x) if on_cpu() else x
+    return jax.lax.optimization_barrier(x) if in_cpu_forms() else x
 
 
 def row_major(x: Array) -> Array:
@@ -39,6 +46,11 @@ def stored_transpose(x: Array) -> Array:
 BFLOAT16 = "bfloat16"
 
 
+def in_bfloat16() -> bool:
+    """Whether the factors of dense layers' products are to be rounded."""
+    return jax.default_matmul_precision.value == BFLOAT16
+
+
 def gather(
     rows: Float[Array, "time channel"], ends: Int[Array, " batch"], span: int
 ) -> Float[Array, "batch span channel"]:
@@ -48,18 +60,3 @@ def gather(
     starts = (ends - (span - 1)) * channels
     flat = jax.vmap(lambda at: jax.lax.dynamic_slice(rows.ravel(), (at,), (span * channels,)))
     return flat(starts).reshape(len(ends), span, channels)
-
-
-def window_columns(
-    series: Float[Array, "feature time"], span: int
-) -> Float[Array, "feature span window"]:
-    """Every window of a series whose rows are columns."""
-    count = series.shape[1] - span + 1
-    return materialize(jnp.stack([series[:, at : at + count] for at in range(span)], axis=1))
-
-
-def mean_of_few(x: Float[Array, "few *rest"]) -> Float[Array, "*rest"]:
-    """The mean over the first axis. A short one is unrolled, which XLA then vectorises."""
-    if len(x) > UNROLL_LIMIT:
-        return x.mean(axis=0)
-    return functools.reduce(operator.add, jnp.unstack(materialize(x))) / len(x)

@@ -1,9 +1,9 @@
 """Scoring the whole series of many entities, each with a model of its own."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 
 from jaxad.data.scaling import Values
@@ -12,15 +12,15 @@ from jaxad.models.base.method import Errors
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
-from jaxad.pipeline.score import DeviceScorer, Pending, Stretch, stretches_of_last
-from jaxad.training import devices
+from jaxad.pipeline.score import DeviceScorer, Pending, Stretch, bulk_batching, stretches_of_last
+from jaxad.training import devices, memory
 from jaxad.training.options import Placement
-from jaxad.training.scheduling import vmap_width, vmaps
+from jaxad.training.scheduling import vmaps
 
 # Entities are taken together until their series hold this many values. A longer series is scored
 # by itself, part by part.
 _VALUES_AT_ONCE = 2**24
-_MAX_WIDTH = 32
+_MOST_VMAPPED_ON_A_CPU = 32
 
 Entity = tuple[FittedModel, Values]
 
@@ -43,14 +43,17 @@ def errors_of_each(
     """
     placement = placement or Placement()
     for group in _groups(list(zip(models, series, strict=True))):
-        method, params = group[0][0].method, group[0][0].params
-        if len(group) == 1 or not isinstance(method, NeuralMethod):
-            yield from (series_errors(model, values, placement.devices) for model, values in group)
-            continue
-        used = devices.count(placement.devices)
-        parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(params))
-        together = len(group) > used and vmaps(placement, parameters)
-        yield from (_vmapped if together else _in_turn)(method, group, used)
+        method = group[0][0].method
+        if len(group) > 1 and isinstance(method, NeuralMethod):
+            used = devices.count(placement.devices)
+            if len(group) > used and vmaps(placement):
+                work = functools.partial(_vmapped, method, group, used)
+                yield from memory.split_until_it_fits(work)
+                continue
+            if devices.on_cpu():
+                yield from _in_turn(method, group, used)
+                continue
+        yield from (series_errors(model, values, placement.devices) for model, values in group)
 
 
 def _groups(entities: Sequence[Entity]) -> Iterator[list[Entity]]:
@@ -76,7 +79,7 @@ def _stretches(model: FittedModel, values: Values) -> list[Stretch]:
 
 def _in_turn(method: NeuralMethod, group: Sequence[Entity], used: int) -> Iterator[Errors]:
     def queue(model: FittedModel, values: Values) -> list[tuple[Pending, int]]:
-        scorer = DeviceScorer(method, [model.params], used)
+        scorer = DeviceScorer(method, [model.params], used, bulk_batching(method, values.shape[1]))
         return [(scorer.queue_shared(one.rows), one.repeated) for one in _stretches(model, values)]
 
     def finish(queued: list[tuple[Pending, int]]) -> Errors:
@@ -98,18 +101,24 @@ def _vmapped(method: NeuralMethod, group: Sequence[Entity], used: int) -> Iterat
     tasks = [(index, one) for index, entity in enumerate(group) for one in _stretches(*entity)]
     # Like lengths share a call, which runs for as long as its longest needs.
     tasks.sort(key=lambda task: -len(task[1].rows))
-    lengths = np.array([[len(stretch.rows) for _, stretch in tasks[::used]]])
-    at_once = used * min(_MAX_WIDTH, vmap_width(lengths))
-    queued = []
-    for call in range(ceil_div(len(tasks), at_once)):
-        own = tasks[call * at_once : (call + 1) * at_once]
+    longest, channels = tasks[0][1].rows.shape
+    batching, room = bulk_batching(method, channels, longest - method.lead), _MOST_VMAPPED_ON_A_CPU
+    if not devices.on_cpu():
+        needed = batching.windows * memory.window_bytes(method.as_compiled(), channels)
+        # The weights are there twice: as one vector, and as the arrays cut from it.
+        room = max(1, memory.budget() // (needed + 2 * memory.tree_bytes(group[0][0].params)))
+    calls = ceil_div(len(tasks), used * room)
+    at_once = used * ceil_div(len(tasks), used * calls)
+    found: list[Errors] = []
+    for first in range(0, len(tasks), at_once):
+        own = tasks[first : first + at_once]
         # Copies fill the last call, so that it runs the same program.
         filled = own + own[-1:] * (at_once - len(own))
-        scorer = DeviceScorer(method, [group[index][0].params for index, _ in filled], used)
-        queued.append((own, scorer.queue_each([stretch.rows for _, stretch in filled])))
+        params = [group[index][0].params for index, _ in filled]
+        scorer = DeviceScorer(method, params, used, batching)
+        found += scorer.queue_each([stretch.rows for _, stretch in filled])()
     parts: list[list[Errors]] = [[] for _ in group]
-    for own, wait in queued:
-        # The sort is stable, so an entity's whole blocks come before what is left over.
-        for (index, stretch), errors in zip(own, wait(), strict=False):
-            parts[index].append(errors[stretch.repeated :])
+    # The sort is stable, so an entity's whole blocks come before what is left over.
+    for (index, stretch), errors in zip(tasks, found, strict=False):
+        parts[index].append(errors[stretch.repeated :])
     return map(np.concatenate, parts)

@@ -14,7 +14,7 @@ from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
 from jaxad.models.base.method import DirectMethod, Errors, Method, Params
 from jaxad.models.base.neural import NeuralMethod
-from jaxad.training import devices
+from jaxad.training import devices, memory
 from jaxad.training.start import parameter_shapes
 
 # Takes `lead` rows and whole blocks after them, and the position of the first row to be scored.
@@ -26,6 +26,32 @@ Pending = Callable[[], list[Errors]]
 # less work for each, so it takes more to repay the call's work on the weights.
 _BULK_ROWS, _BULK_BLOCK_ROWS = 2048, 12_000
 _LIVE_ROWS = 32
+# An accelerator scores up to this many rows of a model as one batch, in steps of the second.
+_ACCELERATOR_ROWS, _ACCELERATOR_STEP = 16_384, 1024
+
+
+class Batching(NamedTuple):
+    """How one call takes a model's windows: up to `batches` in turn, of `windows` each."""
+
+    windows: int
+    batches: int
+
+
+def bulk_batching(method: NeuralMethod, channels: int, rows: int = _ACCELERATOR_ROWS) -> Batching:
+    """Batches that fit a CPU's cache, or one of up to `rows` rows that fits an accelerator."""
+    block = method.block or 1
+    if devices.on_cpu():
+        rows = _BULK_ROWS if block == 1 else _BULK_BLOCK_ROWS
+        return Batching(method.scoring_batch, max(1, rows // (method.scoring_batch * block)))
+    rows = min(_ACCELERATOR_ROWS, ceil_div(rows, _ACCELERATOR_STEP) * _ACCELERATOR_STEP)
+    room = memory.budget() // memory.window_bytes(method.as_compiled(), channels)
+    return Batching(max(1, min(ceil_div(rows, block), room)), 1)
+
+
+def live_batching(method: NeuralMethod) -> Batching:
+    """For a quick answer on a few rows. An accelerator takes them all as soon as it takes one."""
+    windows = max(1, _LIVE_ROWS // (method.block or 1))
+    return Batching(1, windows) if devices.on_cpu() else Batching(windows, 1)
 
 
 class Packing(NamedTuple):
@@ -51,21 +77,18 @@ class DeviceScorer:
     """Holds weights on the devices, and queues rows to be scored with them.
 
     `params` has one model for all `used` devices, or else the same number of models for each
-    device, which vmaps them. `live` chooses a program that answers quickly for a few rows.
+    device, which vmaps them.
     """
 
     def __init__(
-        self, method: NeuralMethod, params: Sequence[Params], used: int, live: bool = False
+        self, method: NeuralMethod, params: Sequence[Params], used: int, batching: Batching
     ) -> None:
         self._lead, self._block = method.lead, method.block or 1
         self._grid = (used, ceil_div(len(params), used))
-        batch = 1 if live else method.scoring_batch
-        self._batch_rows = batch * self._block
-        bulk_rows = _BULK_ROWS if self._block == 1 else _BULK_BLOCK_ROWS
-        batches = max(1, (_LIVE_ROWS if live else bulk_rows) // self._batch_rows)
-        self._capacity = batches * self._batch_rows
+        self._batch_rows = batching.windows * self._block
+        self._capacity = batching.batches * self._batch_rows
         packings, vectors = zip(*map(pack, params), strict=True)
-        self._program = scoring_program(method.as_compiled(), packings[0], batch, batches)
+        self._program = scoring_program(method.as_compiled(), packings[0], *batching)
         if len(params) == 1:
             self._weights = devices.replicate(vectors[0][None], used)
         else:
@@ -126,7 +149,8 @@ class DeviceScorer:
 def scoring_call(method: NeuralMethod, device_count: int, channels: int) -> devices.Call:
     """What `make_scorer` will run for a model of this many channels."""
     params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parameter_shapes(method, channels))
-    return DeviceScorer(method, [params], devices.count(device_count)).call(channels)
+    batching = bulk_batching(method, channels)
+    return DeviceScorer(method, [params], devices.count(device_count), batching).call(channels)
 
 
 def make_scorer(
@@ -136,11 +160,17 @@ def make_scorer(
     if isinstance(method, DirectMethod):
         return functools.partial(method.errors, params)
     assert isinstance(method, NeuralMethod)
-    scorer = DeviceScorer(method, [params], 1 if live else devices.count(device_count), live)
-    return lambda rows, position: np.concatenate(scorer.queue_shared(rows)())
+    used = 1 if live else devices.count(device_count)
+    scorer = functools.lru_cache(maxsize=1)(functools.partial(DeviceScorer, method, [params], used))
+
+    def errors(rows: Values) -> Errors:
+        batching = live_batching(method) if live else bulk_batching(method, rows.shape[1])
+        return np.concatenate(scorer(batching).queue_shared(rows)())
+
+    return lambda rows, position: memory.split_until_it_fits(lambda: errors(rows))
 
 
-@functools.lru_cache(maxsize=32)
+@devices.cached
 def scoring_program(
     method: NeuralMethod, packing: Packing, batch: int, batches: int
 ) -> Callable[..., Any]:
@@ -162,6 +192,8 @@ def scoring_program(
         def add_batch(index: Array, found: Array) -> Array:
             return jax.lax.dynamic_update_slice_in_dim(found, of_batch(index), index * step, axis=0)
 
+        if batches == 1:  # an accelerator would ask the host before each turn of the loop below
+            return of_batch(jnp.int32(0))
         one = jax.eval_shape(of_batch, jnp.int32(0))
         blank = jnp.zeros((batches * step, *one.shape[1:]), one.dtype)
         return jax.lax.fori_loop(jnp.int32(0), ceil_div(count, step), add_batch, blank)

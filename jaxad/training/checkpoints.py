@@ -21,28 +21,30 @@ class Checkpoints:
     """Keeps the latest state of each group of entities, in `folder/<group>/<epoch>`."""
 
     def __init__(self, folder: Path, every_seconds: float) -> None:
-        self._folder, self._every_seconds = folder, every_seconds
+        self._folder, self.every_seconds = folder, every_seconds
         self._saved_at = time.monotonic()
 
     def due(self) -> bool:
         """Whether it is time to save. All hosts take part, so the first one's clock decides."""
-        return devices.first_host_says(time.monotonic() - self._saved_at >= self._every_seconds)
+        return devices.first_host_says(time.monotonic() - self._saved_at >= self.every_seconds)
 
     def save(self, names: Sequence[str], epoch: int, tree: PyTree[np.ndarray]) -> None:
         """Save a group's state, then remove its earlier ones."""
         path = self._group(names) / str(epoch)
         if jax.process_index() == 0:  # Every host holds the same state.
             content = {"format_version": np.array(FORMAT_VERSION), "arrays": _by_path(tree)}
-            save_arrays(path, content)
+            save_arrays(path, content, compressed=False)
             for other in set(path.parent.iterdir()) - {path}:
                 shutil.rmtree(other, ignore_errors=True)
         self._saved_at = time.monotonic()
 
+    def has(self, names: Sequence[str]) -> bool:
+        """Whether these entities have been saved as a group."""
+        return bool(self._saved(names))
+
     def restore(self, names: Sequence[str], fresh: PyTree[np.ndarray]) -> PyTree[np.ndarray]:
         """A group's latest state, or `fresh` if it has none."""
-        # A folder gets its plain number only once it is complete.
-        saved = [path for path in self._group(names).glob("*") if path.name.isdigit()]
-        if not saved:
+        if not (saved := self._saved(names)):
             return fresh
         path = max(saved, key=lambda path: int(path.name))
         cure = f"delete {path.parent} to train those entities again"
@@ -57,6 +59,10 @@ class Checkpoints:
         if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, expected):
             raise JaxadError(f"{path} holds another model than this one; {cure}")
         return jax.tree.unflatten(jax.tree.structure(fresh), [found[key] for key in expected])
+
+    def _saved(self, names: Sequence[str]) -> list[Path]:
+        # A folder gets its plain number only once it is complete.
+        return [path for path in self._group(names).glob("*") if path.name.isdigit()]
 
     def _group(self, names: Sequence[str]) -> Path:
         return self._folder / hashlib.sha256("\n".join(names).encode()).hexdigest()[:12]

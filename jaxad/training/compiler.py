@@ -24,8 +24,6 @@ _LIGHT_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 @functools.cache
 def compiler_options(heavy_products: bool) -> dict[str, Any]:
     """Those that this JAX knows, and that the user has not set in XLA_FLAGS. All are for speed."""
-    if jax.default_backend() != "cpu":
-        return {}
     flags = os.environ.get("XLA_FLAGS", "")
     options = _CPU_OPTIONS if heavy_products else _CPU_OPTIONS | _LIGHT_PRODUCTS
     wanted = {name: value for name, value in options.items() if name not in flags}

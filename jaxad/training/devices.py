@@ -6,9 +6,10 @@ whole array in NumPy, puts its own entries on its devices, and gets the whole re
 
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -17,15 +18,61 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxad.errors import JaxadError
+from jaxad.nn.xla import cpu_forms
 from jaxad.runtime import core_count
 from jaxad.training.compiler import compiler_options
 
 AXIS = "device"
 
+Built = TypeVar("Built")
+
+
+class AbsentDevice(Protocol):
+    """An accelerator that XLA can compile for, but that is not there."""
+
+    device: Any
+    memory_bytes: int
+
+    def run(self, program: Any, *arguments: Any) -> Any:
+        """Stand in for a call of the jitted `program`."""
+
+
+_ABSENT: contextvars.ContextVar[AbsentDevice | None] = contextvars.ContextVar(
+    "absent", default=None
+)
+
+
+@contextlib.contextmanager
+def dry_run(absent: AbsentDevice) -> Iterator[None]:
+    """Plan all work for `absent`, and hand it each program in place of running that."""
+    token = _ABSENT.set(absent)
+    try:
+        yield
+    finally:
+        _ABSENT.reset(token)
+
+
+def on_cpu() -> bool:
+    """Whether work goes to a CPU, and not to an accelerator."""
+    return _ABSENT.get() is None and jax.default_backend() == "cpu"
+
+
+def memory_bytes() -> int | None:
+    """The memory that JAX may use on one device, if that says."""
+    if absent := _ABSENT.get():
+        return absent.memory_bytes
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def cached(build: Callable[..., Built]) -> Callable[..., Built]:
+    """Keep the latest programs that `build` has made, apart for each kind of device."""
+    kept = functools.lru_cache(maxsize=32)(lambda _, *arguments: build(*arguments))
+    return functools.wraps(build)(lambda *arguments: kept((on_cpu(), _ABSENT.get()), *arguments))
+
 
 def count(wanted: int) -> int:
     """How many devices to use, given a wish in which 0 stands for all."""
-    available = jax.device_count()
+    available = 1 if _ABSENT.get() else jax.device_count()
     if wanted > available:
         raise JaxadError(f"{wanted} devices were asked for, but JAX sees only {available}")
     return wanted if wanted and not several_hosts() else available
@@ -40,18 +87,26 @@ def on_each(
     function: Callable[..., Any], *, heavy_products: bool, donate_first: bool = False
 ) -> Callable[..., Any]:
     """Compile `function` to run once on each device."""
-    donated = (0,) if donate_first else ()
+    donated, cpu, absent = (0,) if donate_first else (), on_cpu(), _ABSENT.get()
+
+    @functools.wraps(function)
+    def on_device(*arguments: Any) -> Any:
+        with cpu_forms(cpu):
+            return function(*arguments)
+
     if several_hosts():  # only a bare pmap joins the hosts' arrays
-        return jax.pmap(function, axis_name=AXIS, donate_argnums=donated)
+        return jax.pmap(on_device, axis_name=AXIS, donate_argnums=donated)
     # pmap takes no compiler options, and jit is also quicker to call.
-    mapped = jax.pmap(function, axis_name=AXIS)
+    mapped = jax.pmap(on_device, axis_name=AXIS, devices=[absent.device] if absent else None)
 
     # jit copies the attributes of what it wraps, and so would take pmap's `lower` for its own.
     @functools.wraps(function, updated=())
     def plain(*arguments: Any) -> Any:
         return mapped(*arguments)
 
-    return jax.jit(plain, donate_argnums=donated, compiler_options=compiler_options(heavy_products))
+    options = compiler_options(heavy_products) if cpu else {}
+    program = jax.jit(plain, donate_argnums=donated, compiler_options=options)
+    return functools.partial(absent.run, program) if absent else program
 
 
 class Call(NamedTuple):
@@ -66,7 +121,7 @@ def compile_together(*calls: Call) -> None:
 
     Tracing stays in this thread, since it runs a method's own code.
     """
-    if several_hosts():  # a bare pmap compiles when it is first called
+    if several_hosts() or _ABSENT.get():  # these compile when they are first called
         return
     with concurrent.futures.ThreadPoolExecutor(core_count()) as pool:
         started = [pool.submit(call.program.lower(*call.arguments).compile) for call in calls]

@@ -31,6 +31,11 @@ class Progress(NamedTuple):
             jax.tree.map(np.copy, params) if method.patience else None,
         )
 
+    def of(self, models: Int[np.ndarray, " kept"]) -> "Progress":
+        """The record of some of the models, with their share of the time."""
+        kept = jax.tree.map(lambda x: x[models], self._replace(seconds=None))  # type: ignore[arg-type]
+        return kept._replace(seconds=self.seconds * len(models) / len(self.epochs))
+
     def best_epochs(self) -> Int[np.ndarray, " model"]:
         """The epoch, from 1, with the lowest validation loss so far."""
         return np.nan_to_num(self.validation_losses, nan=np.inf).argmin(axis=1) + 1

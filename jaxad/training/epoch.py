@@ -1,14 +1,11 @@
-"""One epoch of one model as two pure functions, and the programs that run many of them at once.
+"""The epochs of one model as pure functions, and the programs that run many models at once."""
 
-The training steps are one program, and what follows them is another, so that both compile at once.
-"""
-
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxad.data.windows import ceil_div
@@ -20,6 +17,9 @@ from jaxad.training import devices
 from jaxad.training.step import State, meta_update, train_step
 
 Carry = TypeVar("Carry")
+
+# The name of the loop over training steps, in compiled programs and in profiles.
+STEPS = "steps"
 
 
 class Chunk(NamedTuple):
@@ -36,7 +36,7 @@ class ChunkStep(NamedTuple):
     """What to do with a chunk. Most series are a single chunk."""
 
     epoch: Int[Array, ""]
-    active: Bool[Array, ""]  # False for a model that has stopped
+    epochs: Int[Array, ""]  # how many to take in a row; 0 for a model that has stopped
     ends_training: Bool[Array, ""]  # True for the epoch's last chunk with training windows
 
 
@@ -47,32 +47,75 @@ class Checks(NamedTuple):
     finite: Bool[Array, ""]  # whether every weight still is
 
 
+class Loops(NamedTuple):
+    """The lengths of a program's loops.
+
+    A CPU's have none: each ends with the last real turn, so one program serves every series. An
+    accelerator would have to ask the host after each turn, so its loops are as long as the longest
+    series needs, and a model that has finished ignores the turns that are left.
+    """
+
+    epochs: int  # the most in one call
+    steps: int | None = None
+    validation_steps: int | None = None
+    accumulate: bool = True  # whether a gradient is added up over parts of `method.pass_size`
+
+
+def train_epochs(
+    method: NeuralMethod,
+    share: devices.WholeBatch,
+    loops: Loops,
+    state: State,
+    chunk: Chunk,
+    chunk_step: ChunkStep,
+) -> tuple[State, Float[Array, "epoch objective"], Checks]:
+    """`train_on_chunk` and `finish_chunk`, for several epochs in a row."""
+
+    def epoch(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, history = carry
+        own = chunk_step._replace(epoch=chunk_step.epoch + index, epochs=chunk_step.epochs - index)
+        state, losses = train_on_chunk(method, share, loops, state, chunk, own)
+        adapted, checks = finish_chunk(method, share, loops, state, chunk, own)
+        history = jax.tree.map(lambda past, new: past.at[index].set(new), history, (losses, checks))
+        return state._replace(params=adapted or state.params), history
+
+    losses = jnp.zeros((loops.epochs, len(state.optimizers)))
+    history = losses, Checks._make((jnp.zeros(loops.epochs), jnp.ones(loops.epochs, bool)))
+    turns = chunk_step.epochs if loops.steps is None else loops.epochs
+    state, history = jax.lax.fori_loop(0, turns, epoch, (state, history))
+    return state, *history
+
+
 def train_on_chunk(
     method: NeuralMethod,
     share: devices.WholeBatch,
+    loops: Loops,
     state: State,
     chunk: Chunk,
     chunk_step: ChunkStep,
 ) -> tuple[State, Float[Array, " objective"]]:
     """Take a step on each batch of a chunk's training windows, and sum their losses."""
     size, batch_at = method.batch_size, _batches(method, share, chunk, chunk_step)
-    count = jnp.where(chunk_step.active, chunk.training_count, 0)
-    order = chunk.training_ends
+    count = jnp.where(chunk_step.epochs > 0, chunk.training_count, 0)
+    order = chunk.training_ends[: loops.steps and loops.steps * size]
     if method.shuffle:
         order = _shuffle(order, count, _step_key(state).fold_in("order"))
 
     def train(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, sums = carry
         batch = batch_at(index, order, count, _step_key(state))
-        state, losses = train_step(method, share, state, batch)
+        state, losses = train_step(method, share, state, batch, loops.accumulate)
         return state, sums + losses * jnp.minimum(size, count - index * size)
 
-    return _repeat(ceil_div(count, size), train, (state, jnp.zeros(len(state.optimizers))))
+    with jax.named_scope(STEPS):
+        start = state, jnp.zeros(len(state.optimizers))
+        return _repeat(ceil_div(count, size), loops.steps, train, start)
 
 
 def finish_chunk(
     method: NeuralMethod,
     share: devices.WholeBatch,
+    loops: Loops,
     state: State,
     chunk: Chunk,
     chunk_step: ChunkStep,
@@ -81,25 +124,31 @@ def finish_chunk(
 
     Gives the new parameters, or None for a method without that step. It needs no optimiser.
     """
-    params, key = state.params, _step_key(state)
+    params, key, active = state.params, _step_key(state), chunk_step.epochs > 0
     batch_at = _batches(method, share, chunk, chunk_step)
     if meta := method.meta_step():
-        count = jnp.where(chunk_step.active, chunk.training_count, 0)
+        count = jnp.where(active, chunk.training_count, 0)
         order = _shuffle(chunk.training_ends, count, key.fold_in("meta"))
         batch = batch_at(0, order, count, key.fold_in("meta"))
-        due = (chunk_step.active & chunk_step.ends_training).astype(jnp.int32)
-        params = _repeat(due, lambda _, own: meta_update(method, meta, share, own, batch), params)
+        due = (active & chunk_step.ends_training).astype(jnp.int32)
+        params = _repeat(
+            due,
+            None if loops.steps is None else 1,
+            lambda _, own: meta_update(method, meta, share, own, batch),
+            params,
+        )
 
     held_out = jnp.zeros(())
     if len(chunk.validation_ends):
         prepared = method.prepare(params)
-        count = jnp.where(chunk_step.active, chunk.validation_count, 0)
+        count = jnp.where(active, chunk.validation_count, 0)
 
         def validate(index: Array, total: Array) -> Array:
             batch = batch_at(index, chunk.validation_ends, count, key)
             return total + jnp.sum(batch.mask * method.validation_loss(prepared, batch.windows))
 
-        held_out = _repeat(ceil_div(count, method.batch_size), validate, held_out)
+        batches = ceil_div(count, method.batch_size)
+        held_out = _repeat(batches, loops.validation_steps, validate, held_out)
         held_out = share.mean(held_out) * share.shares
 
     # Joined, they take three kernels to check. Apart, they would take three each.
@@ -137,52 +186,43 @@ def _shuffle(ends: Int[Array, " capacity"], count: Array, prng: PRNGKey) -> Int[
     return jax.lax.sort_key_val(keys, ends)[1]
 
 
-def _repeat(times: Int[Array, ""], step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Take `times` steps. Under vmap, the loop ends with the model that needs the most.
+def _repeat(
+    times: Int[Array, ""], length: int | None, step: Callable[[Array, Carry], Carry], carry: Carry
+) -> Carry:
+    """Take `times` steps, in a loop of a fixed `length` if there is one."""
+    if length is None:
+        return jax.lax.fori_loop(jnp.zeros_like(times), times, step, carry)
 
-    A scan would have to be as long as the padding allows, and under vmap a `cond` skips nothing.
-    """
-    return jax.lax.fori_loop(jnp.zeros_like(times), times, step, carry)
+    def step_if_due(index: Array, old: Carry) -> Carry:
+        return optax.tree.where(index < times, step(index, old), old)
+
+    return jax.lax.fori_loop(0, length, step_if_due, carry)
 
 
 class Programs(NamedTuple):
-    """`train_on_chunk` and `finish_chunk` for arrays that start with [device, replica]."""
+    """An epoch's functions, for arrays that start with [device, replica]."""
 
-    train: Callable[..., Any]
-    finish: Callable[..., Any]
+    train: Callable[..., Any]  # `train_epochs` or, if there is a `finish`, `train_on_chunk`
+    finish: Callable[..., Any] | None = None
 
 
-@functools.lru_cache(maxsize=32)
-def epoch_programs(method: NeuralMethod, shares: int, width: int) -> Programs:
-    """The programs for replicas that are one model each.
-
-    A batch is split `shares` ways. A device vmaps `width` of its replicas at a time, which must
-    divide their number.
-    """
+@devices.cached
+def epoch_programs(method: NeuralMethod, shares: int, vectorize: bool, loops: Loops) -> Programs:
+    """The programs for replicas that are one model each, whose batch is split `shares` ways."""
     share = devices.SplitBatch(shares) if shares > 1 else devices.WholeBatch()
 
     def program(function: Callable[..., Any], donate: bool) -> Callable[..., Any]:
         def replica(inputs: tuple[State, Chunk, ChunkStep]) -> Any:
-            return function(method, share, *inputs)
+            return function(method, share, loops, *inputs)
 
-        def replicas(states: State, chunks: Chunk, chunk_steps: ChunkStep) -> Any:
-            inputs = (states, chunks, chunk_steps)
+        def replicas(*inputs: Any) -> Any:
             with jax.default_matmul_precision(method.matmul_precision):
-                if width == 1:
-                    return jax.lax.map(replica, inputs)
-                if width == len(chunk_steps.active):
-                    return jax.vmap(replica)(inputs)
-                # Models of like length go together. Those that have stopped come last, and a group
-                # of them takes no step.
-                order = jnp.argsort(-chunks.training_count * chunk_steps.active)
-                results = jax.lax.map(replica, _take(inputs, order), batch_size=width)
-                return _take(results, jnp.argsort(order))
+                return jax.vmap(replica)(inputs) if vectorize else jax.lax.map(replica, inputs)
 
         replicas.__name__ = function.__name__  # for JAX's logs and profiles
         return devices.on_each(replicas, heavy_products=method.heavy_products, donate_first=donate)
 
-    return Programs(program(train_on_chunk, donate=True), program(finish_chunk, donate=False))
-
-
-def _take(tree: Carry, order: Int[Array, " replica"]) -> Carry:
-    return jax.tree.map(lambda x: x[order], tree)
+    if loops.epochs == 1 and (method.patience or method.meta_step()):
+        # Apart, the two compile at the same time.
+        return Programs(program(train_on_chunk, donate=True), program(finish_chunk, donate=False))
+    return Programs(program(train_epochs, donate=True))

@@ -17,11 +17,11 @@ from jaxad.training.step import State
 
 
 class Totals(NamedTuple):
-    """Sums over each model's windows."""
+    """Sums over each model's windows, in each epoch."""
 
-    losses: Float[np.ndarray, "model objective"]
-    validation_loss: Float[np.ndarray, " model"]
-    finite: Bool[np.ndarray, " model"]  # whether every weight still is
+    losses: Float[np.ndarray, "model epoch objective"]
+    validation_loss: Float[np.ndarray, "model epoch"]
+    finite: Bool[np.ndarray, "model epoch"]  # whether every weight still is
 
 
 class Group:
@@ -37,7 +37,9 @@ class Group:
         self._grid = np.repeat(wave.grid, layout.shares, axis=0)
         self._positions = np.array([np.argmax(self._grid == model) for model in range(len(pieces))])
         self._seeds = np.asarray(state.seed)
-        self._programs = epoch_programs(method.as_compiled(), layout.shares, wave.width)
+        self._programs = epoch_programs(
+            method.as_compiled(), layout.shares, layout.vectorize, wave.loops
+        )
         self._state = self._to_replicas(state)
         self._chunk_count = max(map(len, pieces))
         self._resident = self._load([own[0] for own in pieces]) if self._chunk_count == 1 else None
@@ -45,18 +47,19 @@ class Group:
     def compile(self, *others: devices.Call) -> None:
         """Compile the programs and any `others`, so that no epoch's time includes compiling."""
         models = len(self._pieces)
-        idle = np.zeros(models, bool)
         chunk = self._resident or self._load([None] * models)
-        chunk_step = self._chunk_step(np.ones(models, np.int32), idle, idle)
-        train = devices.Call(self._programs.train, (self._state, chunk, chunk_step))
-        finish = devices.Call(self._programs.finish, (self._bare_state, chunk, chunk_step))
-        devices.compile_together(train, finish, *others)
-        self._run_chunk(chunk, chunk_step)
+        idle = self._chunk_step(np.ones(models), np.zeros(models), np.zeros(models, bool))
+        calls = [devices.Call(self._programs.train, (self._state, chunk, idle))]
+        if self._programs.finish:
+            calls.append(devices.Call(self._programs.finish, (self._bare_state, chunk, idle)))
+        devices.compile_together(*calls, *others)
+        if devices.several_hosts():  # whose programs compile when they are first called
+            self._run_chunk(chunk, idle)
 
-    def run_epoch(
-        self, epochs: Int[np.ndarray, " model"], active: Bool[np.ndarray, " model"]
+    def run_epochs(
+        self, epochs: Int[np.ndarray, " model"], active: Bool[np.ndarray, " model"], count: int = 1
     ) -> Totals:
-        """Train each active model for one epoch, whose number `epochs` gives."""
+        """Train each active model for `count` epochs, the first of which `epochs` numbers."""
         orders = [self._order(model, epoch) for model, epoch in enumerate(epochs)]
         last_training = np.array(
             [sum(len(piece.training_ends) > 0 for piece in own) - 1 for own in self._pieces]
@@ -65,11 +68,11 @@ class Group:
         for index in range(self._chunk_count):
             pieces = [order[index] if index < len(order) else None for order in orders]
             chunk = self._resident or self._load(pieces)
-            chunk_step = self._chunk_step(epochs, active, last_training == index)
+            chunk_step = self._chunk_step(epochs, count * active, last_training == index)
             totals.append(self._run_chunk(chunk, chunk_step))
             del chunk  # so that two are never on the device at once
         losses, validation, finite = zip(*totals, strict=True)
-        return Totals._make((sum(losses), sum(validation), finite[-1]))
+        return Totals._make(x[:, :count] for x in (sum(losses), sum(validation), finite[-1]))
 
     def state(self) -> State:
         """A copy of the whole state, on the host."""
@@ -92,17 +95,20 @@ class Group:
         return self._state._replace(optimizers=())
 
     def _chunk_step(
-        self, epochs: np.ndarray, active: np.ndarray, ends_training: np.ndarray
+        self, epochs: np.ndarray, counts: np.ndarray, ends_training: np.ndarray
     ) -> ChunkStep:
         grid = self._grid
-        on_grid = epochs[grid].astype(np.int32), active[grid] & (grid >= 0), ends_training[grid]
-        return devices.distribute(ChunkStep._make(on_grid))
+        numbers = (x.astype(np.int32) for x in (epochs[grid], counts[grid] * (grid >= 0)))
+        return devices.distribute(ChunkStep._make((*numbers, ends_training[grid])))
 
     def _run_chunk(self, chunk: Chunk, chunk_step: ChunkStep) -> Totals:
+        if not self._programs.finish:
+            self._state, losses, checks = self._programs.train(self._state, chunk, chunk_step)
+            return self._from_replicas(Totals._make((losses, *checks)))
         self._state, losses = self._programs.train(self._state, chunk, chunk_step)
         adapted, checks = self._programs.finish(self._bare_state, chunk, chunk_step)
         self._state = self._state._replace(params=adapted or self._state.params)
-        return self._from_replicas(Totals._make((losses, *checks)))
+        return Totals._make(x[:, None] for x in self._from_replicas((losses, *checks)))
 
     def _load(self, pieces: Sequence[Piece | None]) -> Chunk:
         assigned = [pieces[model] if model >= 0 else None for model in self._grid.ravel()]

@@ -20,8 +20,8 @@ class Placement(Settings):
     )
     lanes: str = setting(
         "auto",
-        "How one device runs its entities: in_turn, or together through vmap. auto takes vmap for"
-        " small models on an accelerator.",
+        "How one device runs its entities: in_turn, or together through vmap. auto takes vmap on"
+        " an accelerator.",
         choices=("auto", "in_turn", "vmap"),
     )
     chunk_megabytes: float = setting(

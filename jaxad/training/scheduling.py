@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,20 +13,28 @@ from jaxad.data.windows import Series, ceil_div
 from jaxad.errors import JaxadError
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import NeuralMethod
-from jaxad.training import chunks, devices
+from jaxad.training import chunks, devices, memory
+from jaxad.training.checkpoints import Checkpoints
+from jaxad.training.epoch import Loops
 from jaxad.training.options import Placement
 from jaxad.training.start import fresh_params, parameter_shapes, stacked_state
 from jaxad.training.step import State
 
-# Below this many parameters, a model is too small for its batch to be worth splitting, and too
-# small to keep an accelerator busy by itself.
+# Below this many parameters, a model is too small for its batch to be worth splitting.
 SMALL_MODEL = 1_000_000
-# The states and series that one device holds at once, unless a single model needs more.
-DEVICE_BYTES = 128 * 2**20
+# The states and series that one of a CPU's devices holds at once, unless one model needs more.
+CORE_BYTES = 128 * 2**20
 # A CPU's devices share one memory, and each holds a model of its own.
 CPU_BYTES = 4 * 2**30
-# Models that are vmapped together all take the longest one's steps. This share may be wasted so.
-MAX_IDLE_SHARE = 0.25
+
+MAX_PARAMETERS = 200_000_000
+MAX_BATCH_VALUES = 200_000_000
+
+# Progress, checkpoints and Ctrl-C all wait for a call to end, so one should last about this long.
+CALL_SECONDS = 5.0
+_MOST_EPOCHS_IN_A_CALL = 64
+# Guesses for that: the least time for a step, and the parameters times rows trained in a second.
+_CPU_PACE, _ACCELERATOR_PACE = (1e-4, 2e10), (5e-4, 5e12)
 
 
 class Layout(NamedTuple):
@@ -55,55 +63,31 @@ def choose_layout(
     used = available
     if not devices.several_hosts():
         used = min(used, batch_size if split else models)
-        if jax.default_backend() == "cpu":
+        if devices.on_cpu():
             used = min(used, max(1, CPU_BYTES // model_bytes))
     shards = 1 if split else used
-    waves = math.ceil(models / (shards * max(1, DEVICE_BYTES // model_bytes)))
+    room = CORE_BYTES if devices.on_cpu() else memory.budget()
+    waves = ceil_div(models, shards * max(1, room // model_bytes))
     replicas = ceil_div(models, shards * waves)
-    return Layout(used, used // shards, replicas, replicas > 1 and vmaps(placement, parameters))
+    return Layout(used, used // shards, replicas, replicas > 1 and vmaps(placement))
 
 
-def vmaps(placement: Placement, parameters: int) -> bool:
-    """Whether a device should run several models of this size together."""
-    if placement.lanes == "auto":
-        return parameters < SMALL_MODEL and jax.default_backend() != "cpu"
-    return placement.lanes == "vmap"
+def vmaps(placement: Placement) -> bool:
+    """Whether a device should run its models together. On a CPU they would evict each other."""
+    return not devices.on_cpu() if placement.lanes == "auto" else placement.lanes == "vmap"
 
 
-def steps_taken(steps: Int[np.ndarray, "shard replica"], width: int) -> int:
-    """The steps of all replicas, idle ones included, if they run `width` at a time by length."""
-    longest_first = -np.sort(-steps, axis=1)
-    return int(width * longest_first[:, ::width].sum())
-
-
-def vmap_width(steps: Int[np.ndarray, "shard replica"]) -> int:
-    """The most replicas to vmap together without wasting many steps, and at least two."""
-    for width in range(steps.shape[1], 2, -1):
-        if steps.sum() >= (1 - MAX_IDLE_SHARE) * steps_taken(steps, width):
-            return width
-    return 2
-
-
-def assign(work: Sequence[int], layout: Layout) -> list[Int[np.ndarray, "shard replica"]]:
-    """Share models out so that the shards finish together. Gives a grid of indices into `work`
-    for each wave, with -1 for an empty replica."""
-    longest_first = np.argsort(-np.asarray(work), kind="stable")
-    at_once = layout.shards * layout.lanes
-    grids = []
-    for start in range(0, len(work), at_once):
-        grid = np.full((layout.shards, layout.lanes), -1)
-        load = np.zeros(layout.shards)
-        for model in longest_first[start : start + at_once]:
-            taken = (grid >= 0).sum(axis=1)
-            shard = np.where(taken < layout.lanes, load, np.inf).argmin()
-            grid[shard, taken[shard]] = model
-            load[shard] += work[model]
-        grids.append(grid)
-    return grids
-
-
-MAX_PARAMETERS = 200_000_000
-MAX_BATCH_VALUES = 200_000_000
+def assign(work: Sequence[int], layout: Layout) -> Int[np.ndarray, "shard replica"]:
+    """Share one wave's models out so that the shards finish together. Gives a grid of indices into
+    `work`, with -1 for an empty replica."""
+    grid = np.full((layout.shards, layout.lanes), -1)
+    load = np.zeros(layout.shards)
+    for model in np.argsort(-np.asarray(work), kind="stable"):
+        taken = (grid >= 0).sum(axis=1)
+        shard = np.where(taken < layout.lanes, load, np.inf).argmin()
+        grid[shard, taken[shard]] = model
+        load[shard] += work[model]
+    return grid
 
 
 class Job(NamedTuple):
@@ -132,30 +116,33 @@ class Wave(NamedTuple):
     """Models that train at the same time. `grid` holds their places in `jobs`."""
 
     jobs: list[int]
+    saved_with: list[int]  # the jobs whose checkpoint holds these; `jobs` unless the plan changed
     pieces: list[list[chunks.Piece]]
     capacity: int
     layout: Layout
     grid: np.ndarray
-    width: int  # how many replicas a device vmaps together
+    loops: Loops
+    epochs_in_a_call: int
 
     def window_slots(self, batch_size: int) -> int:
         """How many windows an epoch's steps have room for, while all models train."""
         slots = 0
         for chunk in itertools.zip_longest(*self.pieces):
             counts = np.array([len(piece.training_ends) if piece else 0 for piece in chunk])
-            steps = _on_grid(ceil_div(counts, batch_size), self.grid)
-            slots += batch_size * steps_taken(steps, self.width)
+            steps = np.where(self.grid >= 0, ceil_div(counts, batch_size)[self.grid], 0)
+            if self.loops.steps is not None:
+                steps[:] = self.loops.steps
+            elif self.layout.vectorize:
+                steps[:] = steps.max(axis=1, keepdims=True)
+            slots += batch_size * int(steps.sum())
         return slots
 
 
-def _on_grid(
-    counts: Int[np.ndarray, " model"], grid: Int[np.ndarray, "shard replica"]
-) -> Int[np.ndarray, "shard replica"]:
-    return np.where(grid >= 0, counts[grid], 0)
-
-
 def plan(
-    method: NeuralMethod, jobs: Sequence[Job], placement: Placement
+    method: NeuralMethod,
+    jobs: Sequence[Job],
+    placement: Placement,
+    checkpoints: Checkpoints | None = None,
 ) -> tuple[list[Wave], list[Layout]]:
     """The waves that train every job, and the layout for each number of channels."""
 
@@ -163,34 +150,117 @@ def plan(
         return jobs[index].series.rows.shape[1]
 
     waves, layouts = [], []
-    by_channels = sorted(range(len(jobs)), key=channels_of)
-    for channels, alike in itertools.groupby(by_channels, channels_of):
-        indices = list(alike)
-        parameters = _checked_size(method, channels)
-        limit = chunks.row_limit(method, channels, placement.chunk_megabytes)
-        pieces = [chunks.cut(jobs[index].series, method, limit) for index in indices]
-        capacity = chunks.row_capacity([piece for own in pieces for piece in own], limit)
-        # Adam keeps two numbers for each parameter, in up to two objectives.
-        model_bytes = 4 * (5 * parameters + capacity * channels)
-        layout = choose_layout(placement, len(indices), parameters, model_bytes, method.batch_size)
+    for _, alike in itertools.groupby(sorted(range(len(jobs)), key=channels_of), channels_of):
+        own, layout = _plan_alike(method, {i: jobs[i] for i in alike}, placement, checkpoints)
+        waves += own
         layouts.append(layout)
-        steps = [
-            sum(ceil_div(len(piece.training_ends), method.batch_size) for piece in own)
-            for own in pieces
-        ]
-        grids = assign(steps, layout)
-        # One width for all waves, so that they share a program.
-        width = vmap_width(_on_grid(np.array(steps), np.vstack(grids))) if layout.vectorize else 1
-        for grid in grids:
-            members = np.sort(grid[grid >= 0])
-            local = np.where(grid >= 0, np.searchsorted(members, grid), -1)
-            own = [indices[i] for i in members], [pieces[i] for i in members]
-            if width > 1 and (local[:, 1:] < 0).all():  # a lone model gains nothing from vmap
-                waves.append(Wave(*own, capacity, layout, local[:, :1], 1))
-            else:
-                local = np.pad(local, ((0, 0), (0, -layout.lanes % width)), constant_values=-1)
-                waves.append(Wave(*own, capacity, layout, local, width))
     return waves, layouts
+
+
+def _plan_alike(
+    method: NeuralMethod,
+    jobs: Mapping[int, Job],
+    placement: Placement,
+    checkpoints: Checkpoints | None,
+) -> tuple[list[Wave], Layout]:
+    channels = next(iter(jobs.values())).series.rows.shape[1]
+    parameters = _checked_size(method, channels)
+    limit = chunks.row_limit(method, channels, placement.chunk_megabytes)
+    pieces = {index: chunks.cut(job.series, method, limit) for index, job in jobs.items()}
+    capacity = chunks.row_capacity([piece for own in pieces.values() for piece in own], limit)
+    # Adam keeps two numbers for each parameter, in up to two objectives.
+    model_bytes = 4 * (5 * parameters + capacity * channels)
+    if not devices.on_cpu():
+        model_bytes += memory.step_bytes(method.as_compiled(), channels)
+    layout = choose_layout(placement, len(jobs), parameters, model_bytes, method.batch_size)
+    steps = {
+        index: sum(ceil_div(len(piece.training_ends), method.batch_size) for piece in own)
+        for index, own in pieces.items()
+    }
+    ranking = sorted(jobs, key=lambda index: -steps[index])
+
+    def is_saved(members: Sequence[int]) -> bool:
+        return bool(checkpoints and checkpoints.has([jobs[index].name for index in members]))
+
+    waves = []
+    saved = _saved_stretches(ranking, is_saved) if checkpoints else []
+    for members, saved_with in _members(ranking, layout.shards * layout.lanes, saved):
+        own = layout
+        if layout.vectorize or not devices.on_cpu():  # an empty replica would take every step
+            lanes = ceil_div(len(members), layout.shards)
+            own = layout._replace(lanes=lanes, vectorize=layout.vectorize and lanes > 1)
+        work = [steps[index] for index in members]
+        own_pieces = [pieces[index] for index in members]
+        seconds = min(CALL_SECONDS, checkpoints.every_seconds if checkpoints else math.inf)
+        epochs = _epochs_in_a_call(method, own_pieces, own, parameters, seconds)
+        loops = _loops(method, own_pieces, epochs, model_bytes)
+        grid = assign(work, own)
+        waves.append(Wave(members, saved_with, own_pieces, capacity, own, grid, loops, epochs))
+    return waves, layout
+
+
+def _saved_stretches(ranking: list[int], is_saved: Callable[[list[int]], bool]) -> list[range]:
+    """The waves that earlier runs have saved. Each is a stretch of the ranking, which starts at its
+    top or where another ends."""
+    saved: list[range] = []
+    for start in range(len(ranking)):
+        if start == 0 or any(stretch.stop == start for stretch in saved):
+            stretches = (range(start, stop + 1) for stop in range(start, len(ranking)))
+            saved += [one for one in stretches if is_saved(sorted(ranking[one.start : one.stop]))]
+    return saved
+
+
+def _members(
+    ranking: list[int], at_once: int, saved: list[range]
+) -> Iterator[tuple[list[int], list[int]]]:
+    """Each wave's jobs, and those that they were last saved with.
+
+    A wave stays inside any that was saved, so that a run resumes on devices of any size.
+    """
+    borders = sorted({0, len(ranking), *(stretch.stop for stretch in saved)})
+    for first, last in itertools.pairwise(borders):
+        for start in range(first, last, at_once):
+            own = range(start, min(start + at_once, last))
+            around = min((one for one in saved if start in one), key=len, default=own)
+            yield sorted(ranking[own.start : own.stop]), sorted(ranking[around.start : around.stop])
+
+
+def _may_join_epochs(method: NeuralMethod) -> bool:
+    # Early stopping needs the host after each epoch. On a CPU, MAML is better compiled apart.
+    return not method.patience and not (devices.on_cpu() and method.meta_step())
+
+
+def _epochs_in_a_call(
+    method: NeuralMethod,
+    pieces: Sequence[Sequence[chunks.Piece]],
+    layout: Layout,
+    parameters: int,
+    seconds: float,
+) -> int:
+    if not _may_join_epochs(method) or max(map(len, pieces)) > 1:
+        return 1
+    windows = max(len(piece.training_ends) for [piece] in pieces)
+    step_seconds, rate = _CPU_PACE if devices.on_cpu() else _ACCELERATOR_PACE
+    step_seconds += layout.lanes * method.batch_size * method.span * parameters / rate
+    epoch_seconds = ceil_div(windows, method.batch_size) * step_seconds
+    most = max(1, min(_MOST_EPOCHS_IN_A_CALL, int(seconds / epoch_seconds)))
+    most = min(most, method.epochs)
+    # An accelerator's last call takes as long as the others, so it should be as full as can be.
+    return min(range(most, most // 2, -1), key=lambda epochs: -method.epochs % epochs)
+
+
+def _loops(
+    method: NeuralMethod, pieces: Sequence[Sequence[chunks.Piece]], epochs: int, model_bytes: int
+) -> Loops:
+    if devices.on_cpu():  # one program, whatever the epochs
+        return Loops(_MOST_EPOCHS_IN_A_CALL if _may_join_epochs(method) else 1)
+    every = [piece for own in pieces for piece in own]
+    return Loops(
+        epochs,
+        ceil_div(max(len(piece.training_ends) for piece in every), method.batch_size),
+        ceil_div(max(len(piece.validation_ends) for piece in every), method.batch_size),
+        accumulate=model_bytes > memory.budget(),
+    )
 
 
 def _checked_size(method: NeuralMethod, channels: int) -> int:

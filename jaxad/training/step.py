@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxad.data.windows import ceil_div
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import Batch, Loss, MetaStep, NeuralMethod, Objective
-from jaxad.nn.xla import on_cpu
+from jaxad.nn.xla import cpu_forms, in_cpu_forms, materialize
 from jaxad.training.devices import WholeBatch
 from jaxad.training.maml import ScalarLoss, descend, maml
 
@@ -33,15 +33,19 @@ def initial_state(method: NeuralMethod, params: Params, seed: UInt32[Array, ""])
 
 
 def train_step(
-    method: NeuralMethod, share: WholeBatch, state: State, batch: Batch
+    method: NeuralMethod, share: WholeBatch, state: State, batch: Batch, accumulate: bool = True
 ) -> tuple[State, Float[Array, " objective"]]:
-    """Lower each objective in turn. Gives the losses, each as it was before its own update."""
+    """Lower each objective in turn. Gives the losses, each as it was before its own update.
+
+    With `accumulate`, a gradient is added up over passes of the method's `pass_size`.
+    """
+    pass_size = method.pass_size if accumulate else None
     params, optimizers, losses = state.params, [], []
     for index, objective in enumerate(method.objectives()):
         prng = None if batch.prng is None else batch.prng.fold_in(index)
         own = owned(objective, params)
-        found = _value_and_grad(method, objective, params, batch._replace(prng=prng))
-        value, gradient = share.mean(found)
+        found = _value_and_grad(method, objective, params, batch._replace(prng=prng), pass_size)
+        value, gradient = materialize(share.mean(found))
         updates, optimizer = objective.optimizer.update(gradient, state.optimizers[index], own)
         updates = optax.tree.scale(method.rate_factor(batch.epoch), updates)
         params = params | optax.apply_updates(own, updates)
@@ -55,7 +59,9 @@ def meta_update(
 ) -> Params:
     """Take one second-order MAML step."""
     inner_rate = meta.inner_rate * method.rate_factor(batch.epoch)
-    gradient = jax.grad(maml(batch_mean(meta.loss, batch), inner_rate, share.mean))(params)
+    # It runs once an epoch, so a CPU's faster forms would not repay their compiling.
+    with cpu_forms(False):
+        gradient = jax.grad(maml(batch_mean(meta.loss, batch), inner_rate, share.mean))(params)
     return descend(params, share.mean(gradient), meta.outer_rate)
 
 
@@ -74,11 +80,11 @@ def owned(objective: Objective, params: Params) -> Params:
 
 
 def _value_and_grad(
-    method: NeuralMethod, objective: Objective, params: Params, batch: Batch
+    method: NeuralMethod, objective: Objective, params: Params, batch: Batch, pass_size: int | None
 ) -> tuple[Float[Array, ""], Params]:
-    """Of `batch_mean`, for the owned subtrees. A CPU adds it up over passes of `pass_size`."""
-    size, pass_size, own = len(batch.mask), method.pass_size, owned(objective, params)
-    if not pass_size or size <= pass_size or size % pass_size or not on_cpu():
+    """Of `batch_mean`, for the owned subtrees."""
+    size, own = len(batch.mask), owned(objective, params)
+    if not pass_size or size <= pass_size or size % pass_size:
         mean = batch_mean(objective.loss, batch)
         return jax.value_and_grad(lambda own: mean(method.prepare(params | own)))(own)
 
@@ -99,8 +105,8 @@ def _value_and_grad(
 
         return optax.tree.add(total, jax.value_and_grad(loss)(prepared))
 
-    # Padding comes last in a batch, and passes that hold nothing else are left out.
-    needed = ceil_div(batch.mask.sum(dtype=jnp.int32), pass_size)
+    # Padding comes last in a batch, and a CPU leaves out the passes that hold nothing else.
+    needed = ceil_div(batch.mask.sum(dtype=jnp.int32) if in_cpu_forms() else size, pass_size)
     zeros = jnp.zeros((), batch.windows.dtype), optax.tree.zeros_like(prepared)
-    value, gradient = jax.lax.fori_loop(jnp.int32(0), needed, add_pass, zeros)
+    value, gradient = jax.lax.fori_loop(0, needed, add_pass, zeros)
     return value, to_own(gradient)[0]

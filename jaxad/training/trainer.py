@@ -11,12 +11,14 @@ from jaxtyping import Float
 from jaxad.errors import DivergenceError, JaxadError
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import NeuralMethod
+from jaxad.training import memory
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.devices import Call
 from jaxad.training.early_stopping import Progress
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, Layout, Wave, first_state, plan
+from jaxad.training.step import State
 
 
 class TrainingResult(NamedTuple):
@@ -37,7 +39,7 @@ class Timing(NamedTuple):
     resumed: bool = False  # whether some epochs, and their times, came from a checkpoint
 
 
-# Told the share of all the work that is done, after each epoch.
+# Told the share of all the work that is done, after each call to the devices.
 Reporter = Callable[[float], None]
 # Given a model's number of channels, names a program that will be needed after training.
 NextCall = Callable[[int], Call]
@@ -57,18 +59,30 @@ def train(
     """
     if method.patience and not method.validation:
         raise JaxadError("patience needs held-out rows: set validation above 0, or patience to 0")
-    waves, layouts = plan(method, jobs, placement)
+    return memory.split_until_it_fits(
+        lambda: _train_waves(method, jobs, placement, checkpoints, report, next_call)
+    )
+
+
+def _train_waves(
+    method: NeuralMethod,
+    jobs: Sequence[Job],
+    placement: Placement,
+    checkpoints: Checkpoints | None,
+    report: Reporter,
+    next_call: NextCall | None,
+) -> tuple[list[TrainingResult], Timing]:
+    waves, layouts = plan(method, jobs, placement, checkpoints)
     trained: dict[int, TrainingResult] = {}
     compile_s, epoch_s, resumed = 0.0, np.zeros(method.epochs), False
     all_rows, rows_done = sum(len(job.series.rows) for job in jobs), 0
     for wave in waves:
-        members = [jobs[index] for index in wave.jobs]
-        rows = sum(len(job.series.rows) for job in members)
+        rows = sum(len(jobs[index].series.rows) for index in wave.jobs)
 
         def report_part(share: float, before: int = rows_done, rows: int = rows) -> None:
             report((before + share * rows) / all_rows)
 
-        results, timing = _train_wave(method, members, wave, checkpoints, report_part, next_call)
+        results, timing = _train_wave(method, jobs, wave, checkpoints, report_part, next_call)
         trained.update(zip(wave.jobs, results, strict=True))
         compile_s += timing.compile_s
         epoch_s += timing.epoch_s
@@ -79,21 +93,33 @@ def train(
     return [trained[index] for index in range(len(jobs))], timing
 
 
+def _starting_point(
+    method: NeuralMethod, all_jobs: Sequence[Job], wave: Wave, checkpoints: Checkpoints | None
+) -> tuple[State, Progress]:
+    jobs = [all_jobs[index] for index in wave.saved_with]
+    state = first_state(method, jobs)
+    progress = Progress.start(method, state.params, len(jobs))
+    if checkpoints:
+        state, progress = checkpoints.restore([job.name for job in jobs], (state, progress))
+    if wave.saved_with == wave.jobs:
+        return state, progress
+    own = np.searchsorted(wave.saved_with, wave.jobs)
+    return jax.tree.map(lambda x: x[own], state), progress.of(own)
+
+
 def _train_wave(
     method: NeuralMethod,
-    jobs: Sequence[Job],
+    all_jobs: Sequence[Job],
     wave: Wave,
     checkpoints: Checkpoints | None,
     report: Reporter,
     next_call: NextCall | None,
 ) -> tuple[list[TrainingResult], Timing]:
     began = time.perf_counter()
+    jobs = [all_jobs[index] for index in wave.jobs]
     names = [job.name for job in jobs]
-    state = first_state(method, jobs)
+    state, progress = _starting_point(method, all_jobs, wave, checkpoints)
     windows = np.array([sum(len(p.training_ends) for p in own) for own in wave.pieces])
-    progress = Progress.start(method, state.params, len(jobs))
-    if checkpoints:
-        state, progress = checkpoints.restore(names, (state, progress))
     group = Group(method, wave, state)
     del state
     if progress.active(method, windows).any():
@@ -105,18 +131,21 @@ def _train_wave(
     epochs_before = np.array([job.epochs_done for job in jobs])
     while (active := progress.active(method, windows)).any():
         epochs = epochs_before + progress.epochs + 1
+        count = min(wave.epochs_in_a_call, method.epochs - int(progress.epochs.max()))
         began = time.perf_counter()
-        totals = group.run_epoch(epochs, active)
-        seconds = time.perf_counter() - began
-        losses = np.asarray(totals.losses) / windows[:, None]
-        validation = np.asarray(totals.validation_loss) / np.maximum(held_out, 1)
-        sound = totals.finite & np.isfinite(losses.sum(axis=1) + validation)
-        if (diverged := np.flatnonzero(active & ~sound)).size:
-            raise DivergenceError(
-                f"training diverged in epoch {epochs[diverged[0]]} of {names[diverged[0]]}:"
-                " the loss or a weight is no longer finite; try a lower learning_rate"
-            )
-        progress.record(active, losses, validation, seconds, group.params)
+        totals = group.run_epochs(epochs, active, count)
+        seconds = (time.perf_counter() - began) / count
+        for index in range(count):
+            losses = totals.losses[:, index] / windows[:, None]
+            validation = totals.validation_loss[:, index] / np.maximum(held_out, 1)
+            sound = totals.finite[:, index] & np.isfinite(losses.sum(axis=1) + validation)
+            if (diverged := np.flatnonzero(active & ~sound)).size:
+                raise DivergenceError(
+                    f"training diverged in epoch {epochs[diverged[0]] + index} of"
+                    f" {names[diverged[0]]}: the loss or a weight is no longer finite;"
+                    " try a lower learning_rate"
+                )
+            progress.record(active, losses, validation, seconds, group.params)
         done = int(progress.epochs.max())
         if checkpoints and (not progress.active(method, windows).any() or checkpoints.due()):
             checkpoints.save(names, done, (group.state(), progress))

@@ -3,9 +3,9 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jaxad.nn.association import discrepancy, series_association
 
 from jaxad.models import make_method
-from jaxad.nn.association import discrepancy, series_association
 from jaxad.training.devices import WholeBatch
 from jaxad.training.step import batch_mean, initial_state, train_step
 from tests.helpers import Golden, assert_trees_close, largest_difference, whole_batch

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from jaxad.nn.products import columns_product, product, rows_product
+
 from jaxad.nn.xla import BFLOAT16
 from tests.helpers import assert_trees_close
 

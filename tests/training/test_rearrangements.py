@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jaxad.nn.optimizers import adam
 
 from jaxad.nn import recurrent
-from jaxad.nn.optimizers import adam
 from jaxad.training.start import fresh_params
 from jaxad.training.step import _value_and_grad
 from tests.helpers import assert_trees_close, random_weights, tiny, waves, whole_batch

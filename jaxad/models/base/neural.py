@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxad.errors import JaxadError
 from jaxad.models.base.method import Method, Params
 from jaxad.nn.prng import PRNGKey
-from jaxad.nn.xla import BFLOAT16, gather
+from jaxad.nn.xla import gather
 from jaxad.settings import setting
 
 Window = Float[Array, "time channel"]
@@ -117,7 +117,9 @@ class NeuralMethod(Method, abc.ABC):
     )
     shuffle: bool = setting(True, "Take the windows in a new order each epoch.")
     precision: str = setting(
-        "float32", "The type in which matrices are multiplied.", choices=("float32", "bfloat16")
+        "float32",
+        "What the factors of matrix products are rounded to. A CPU takes tensorfloat32 as float32.",
+        choices=("float32", "tensorfloat32", "bfloat16"),
     )
 
     # What every method writes.
@@ -288,6 +290,7 @@ class NeuralMethod(Method, abc.ABC):
     def pass_size(self) -> int | None:
         """Windows that a CPU differentiates at once, so that their arrays stay in its cache.
 
+        An accelerator does the same if the batch would not fit its memory.
         None is the whole batch, which a loss with statistics across windows needs.
         """
         return None
@@ -299,13 +302,13 @@ class NeuralMethod(Method, abc.ABC):
 
     @property
     def scoring_batch(self) -> int:
-        """Windows scored at once: enough to fill a matrix product, few enough to stay in cache."""
+        """Windows that a CPU scores at once: enough to fill a product, few to stay in cache."""
         return max(4, min(256, 640 // self.span))
 
     @property
     def matmul_precision(self) -> str:
         """JAX's name for `precision`. Left to itself, a GPU would round float32 to TF32."""
-        return "highest" if self.precision == "float32" else BFLOAT16
+        return "highest" if self.precision == "float32" else self.precision
 
     def as_compiled(self) -> Self:
         """The key under which this method's compiled programs are cached.

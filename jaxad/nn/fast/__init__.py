@@ -1,0 +1,1 @@
+"""Forms of the networks that run faster. Each takes the plain form's parameters."""
