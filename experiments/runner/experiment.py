@@ -198,7 +198,7 @@ def _results(
                 "losses": fitted.trained[name].losses.tolist() if fitted.trained else [],
                 "validation_losses": (
                     fitted.trained[name].validation_losses.tolist()
-                    if getattr(method, "patience", 0)
+                    if fitted.trained and method.validation
                     else []
                 ),
             }

@@ -30,8 +30,7 @@ def cut(series: Series, method: NeuralMethod, limit: int) -> list[Piece]:
     """Pieces of at most `limit` rows that hold each window once, the training ones first."""
     block = method.block or 1
     training = series.training_ends(block, method.stride or block)
-    # Only early stopping reads the validation loss.
-    validation = series.validation_ends(block) if method.patience else training[:0]
+    validation = series.validation_ends(block)
     if len(series.rows) <= limit:
         return [Piece(series.rows, training, validation)]
 
@@ -56,7 +55,7 @@ def stack(pieces: Sequence[Piece | None], method: NeuralMethod, rows: int, chann
     capacity = ceil_div(rows, method.batch_size) * method.batch_size
     values = np.zeros((len(pieces), rows, channels), np.float32)
     training = np.zeros((len(pieces), capacity), np.int32)
-    validation = np.zeros((len(pieces), capacity if method.patience else 0), np.int32)
+    validation = np.zeros((len(pieces), capacity if method.validation else 0), np.int32)
     counts = np.zeros((2, len(pieces)), np.int32)
     for index, piece in enumerate(pieces):
         if piece is not None:

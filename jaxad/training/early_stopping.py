@@ -62,9 +62,9 @@ class Progress(NamedTuple):
         self.epochs[active] += 1
         self.losses[active, index] = losses[active]
         self.seconds[index] = seconds
+        self.validation_losses[active, index] = validation_losses[active]
         if self.best_params is None:
             return
-        self.validation_losses[active, index] = validation_losses[active]
         improved = self.best_epochs() == index + 1
         if improved.any():
             leaves = map(jax.tree.leaves, (self.best_params, fetch_params()))

@@ -26,7 +26,7 @@ class TrainingResult(NamedTuple):
 
     params: Params
     losses: Float[np.ndarray, "epoch objective"]
-    validation_losses: Float[np.ndarray, " epoch"]  # NaN without early stopping
+    validation_losses: Float[np.ndarray, " epoch"]  # NaN if no rows are held out
     windows: int
 
 
@@ -145,6 +145,7 @@ def _train_wave(
                     f" {names[diverged[0]]}: the loss or a weight is no longer finite;"
                     " try a lower learning_rate"
                 )
+            validation = np.where(held_out > 0, validation, np.nan)
             progress.record(active, losses, validation, seconds, group.params)
         done = int(progress.epochs.max())
         if checkpoints and (not progress.active(method, windows).any() or checkpoints.due()):

@@ -169,6 +169,18 @@ class NeuralMethod(Method, abc.ABC):
         """
         return (Objective(self.loss, optax.adam(self.learning_rate)),)
 
+    def loss_names(self) -> tuple[str, ...]:
+        """What a run's history calls each objective's loss.
+
+        Returns:
+            By default the names of the loss functions or, unless each has its own, `loss1`,
+            `loss2` and so on.
+        """
+        names = tuple(getattr(one.loss, "__name__", "") for one in self.objectives())
+        if len(set(names)) == len(names) and all(map(str.isidentifier, names)):
+            return names
+        return tuple(f"loss{n + 1}" for n in range(len(names))) if names[1:] else ("loss",)
+
     def score_batch(self, params: Params, windows: Windows) -> Float[Array, "batch *error"]:
         """Score many windows at once.
 
@@ -208,7 +220,7 @@ class NeuralMethod(Method, abc.ABC):
         return self.module(windows.shape[-1]).apply({"params": params}, windows, *args, **kwargs)
 
     def validation_loss(self, params: Params, windows: Windows) -> Losses:
-        """What early stopping watches. Unlike a loss, it must mean the same in every epoch.
+        """The error on held-out rows. Unlike a loss, it must mean the same in every epoch.
 
         Args:
             params: the network's parameters.
