@@ -1,4 +1,4 @@
-"""The commands `jaxad-run`, `jaxad-benchmark` and `jaxad-tables`.
+"""The commands `jaxad-run`, `jaxad-compare`, `jaxad-benchmark` and `jaxad-tables`.
 
 They are `python -m experiments.run` and so on, for any folder. `experiments` is a common name, so
 ours is a namespace package, which hides nobody's and which a user's own can hide. Importing this
@@ -16,6 +16,11 @@ from pathlib import Path
 def run() -> None:
     """`python -m experiments.run`."""
     _start("run")
+
+
+def compare() -> None:
+    """`python -m experiments.compare`."""
+    _start("compare")
 
 
 def benchmark() -> None:

@@ -46,6 +46,7 @@ nav:
       - Reading tables: tables.md
       - The default detector: auto.md
   - Research:
+      - Tutorial: tutorial.md
       - Experiments: experiments.md
       - Methods: methods.md
       - Writing your own method: own-method.md

@@ -49,9 +49,11 @@ def main(arguments: list[str]) -> None:
     from experiments.runner import plots
     from experiments.speed import summary
     from experiments.speed.comparison import compare
+    from jaxad.data.datasets.registry import canonical_name, short_name
 
     digest = hashlib.sha256(repr((options, placement, rest)).encode()).hexdigest()[:8]
-    out_dir = Path(options.out_dir or f"runs/benchmark_{options.dataset}_{digest}").expanduser()
+    dataset = short_name(canonical_name(options.dataset))
+    out_dir = Path(options.out_dir or f"runs/benchmark_{dataset}_{digest}").expanduser()
     out_dir.mkdir(parents=True, exist_ok=True)
     comparisons: list[dict[str, Any]] = []
     config = dataclasses.asdict(options) | dataclasses.asdict(placement)

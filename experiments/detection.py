@@ -6,16 +6,13 @@ One configuration runs everywhere, and sees no label. `scan` is `auto_offline` f
 series itself. The development half is the entities at even positions in name order.
 """
 
-import csv
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
-from importlib import resources
 
 import numpy as np
 import pandas as pd
 
-from experiments import published
+from experiments.published import tsb_ad_m
 from experiments.runner import command_line
 from jaxad import metrics, runtime
 from jaxad.data.datasets import load_dataset
@@ -39,15 +36,9 @@ _ALARMS = ["events found", "false intervals in 1,000", "normal rows alarmed", "F
 class Options(Settings):
     """What to measure."""
 
-    datasets: str = setting(",".join((*FIVE, TSB_AD, "tep")), "Data sets, separated by commas.")
+    datasets: str = setting(",".join((*FIVE, TSB_AD, "tep")), "Data sets or folders, with commas.")
     data_dir: str = setting("", "The data folder. By default JAXAD_DATA, else the cache folder.")
     ablate: bool = setting(False, "Measure `auto` without each view, on the development half.")
-
-
-@functools.cache
-def _tsb_ad() -> dict[str, dict[str, str]]:
-    lines = (resources.files(published) / "tsb_ad_m.csv").read_text("utf-8").splitlines()
-    return {row.pop("series"): row for row in csv.DictReader(lines)}
 
 
 def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str, float]:
@@ -62,7 +53,7 @@ def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str
     ]
     scores = model.scores(series_errors(model, entity.test, times=test_times))
     labels, alarms = entity.labels, model.alarms(scores)
-    if listed := _tsb_ad().get(entity.name):
+    if listed := tsb_ad_m().get(entity.name):
         ranking = metrics.vus(labels, scores.rows, buffer=int(listed["vus_buffer"])).pr
     else:
         ranking = metrics.auc_pr(labels, scores.rows)
@@ -109,7 +100,7 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
             by_data.index.isin([("auto", "all")])
         ]
     if TSB_AD in ranking:
-        theirs = pd.DataFrame(_tsb_ad()).drop("vus_buffer").astype(float).mean(axis=1)
+        theirs = pd.DataFrame(tsb_ad_m()).drop("vus_buffer").astype(float).mean(axis=1)
         found[f"Published on {TSB_AD}"] = theirs.sort_values(ascending=False).to_frame("VUS-PR")
     return found
 

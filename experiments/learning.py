@@ -28,7 +28,7 @@ from jaxad.settings import Settings, setting
 class Options(Settings):
     """The data to measure on."""
 
-    dataset: str = setting("smd", "The data set.")
+    dataset: str = setting("smd", "The data set, or your own folder.")
     entities: str = setting("", "Entities, separated by commas. By default all that are here.")
     data_dir: str = setting("", "The data folder. By default JAXAD_DATA, else the cache folder.")
     seed: int = setting(0, "The seed.", minimum=0)

@@ -8,6 +8,7 @@ from flax import traverse_util
 
 import jaxad
 import jaxad.testing
+from experiments import compare
 from experiments.runner import command_line, config
 from experiments.speed import options as benchmark
 from experiments.tables import __main__ as tables
@@ -35,6 +36,7 @@ def offered():
         "flags of experiments.run": (flags, *config.GENERAL),
         "flags of experiments.benchmark": (flags, *vars(benchmark).values()),
         "flags of experiments.tables": (flags, tables.Options),
+        "flags of experiments.compare": (flags, compare.Options),
         "flagfiles": (flagfiles,),
         **{f"settings of {name}": (flags, method_class(name)) for name in METHODS},
         **{f"parameters of {name}": (parameters, name) for name in METHODS},

@@ -11,8 +11,11 @@
 """
 
 import csv
+import functools
 import re
 from importlib import resources
+
+from jaxad.data.datasets import DATASETS
 
 _RESULT_TABLES = {
     "usad": ("2-top-with-PA", "2-bottom-with-PA"),
@@ -35,6 +38,8 @@ _OUR_NAMES = {"if": "iforest", "isolationforest": "iforest"}
 
 def published(paper: str, model: str, dataset: str) -> dict[str, float]:
     """The paper's main results for a model on a data set, under our names. Empty if it has none."""
+    if dataset not in DATASETS:  # a folder may have a benchmark's name, and other data
+        return {}
     model = model.removesuffix("_released")
     with (resources.files(__name__) / f"{paper}.csv").open(encoding="utf-8") as file:
         return {
@@ -43,6 +48,13 @@ def published(paper: str, model: str, dataset: str) -> dict[str, float]:
             if row["table"] in _RESULT_TABLES[paper]
             and (_plain(row["method"]), _plain(row["dataset"])) == (_plain(model), _plain(dataset))
         }
+
+
+@functools.cache
+def tsb_ad_m() -> dict[str, dict[str, str]]:
+    """For each series of `tsb_ad_53`, its `vus_buffer` and the published methods' VUS-PR."""
+    lines = (resources.files(__name__) / "tsb_ad_m.csv").read_text("utf-8").splitlines()
+    return {row.pop("series"): row for row in csv.DictReader(lines)}
 
 
 def _plain(name: str) -> str:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from experiments.runner import command_line
 from experiments.runner.hosts import Hosts
+from experiments.runner.own_code import code_hash
 from experiments.runner.protocols import OFFICIAL_LEVELS, PROTOCOLS, default_protocol
-from jaxad.data.datasets import DATASETS
+from jaxad.data.datasets.registry import DATASETS, canonical_name
 from jaxad.errors import JaxadError
 from jaxad.models import METHODS, import_method, make_method, method_class
 from jaxad.settings import Settings, setting, suggestion
@@ -24,7 +25,7 @@ class Experiment(Settings):
     model: str = setting(
         "", f"The method: {', '.join(METHODS)}, or your own as package.module:Class."
     )
-    dataset: str = setting("", f"The data set. One of: {', '.join(DATASETS)}.")
+    dataset: str = setting("", f"Your own data set's folder, or one of: {', '.join(DATASETS)}.")
     entities: str = setting("", "Names with commas, or all. Empty is those at hand, if any.")
     seed: int = setting(0, "Decides the first weights, the order of windows and dropout.")
     downsample: int = setting(
@@ -47,6 +48,10 @@ class Experiment(Settings):
         choices=("standard", "tranad"),
     )
     buffer: int = setting(100, "The largest buffer of VUS, in rows.", minimum=0, maximum=10_000)
+    listed_buffers: bool = setting(
+        False,
+        "Take each series' buffer from TSB-AD-M's list. On for tsb_ad_53 without --buffer.",
+    )
     train_share: float = setting(
         1.0,
         "Train on one stretch with this share of the rows, and two windows at least.",
@@ -86,6 +91,8 @@ class Experiment(Settings):
             object.__setattr__(self, "score_every_row", False)
         if self.train_share == 1:
             object.__setattr__(self, "train_stretch", "random")
+        if self.dataset != "tsb_ad_53":
+            object.__setattr__(self, "listed_buffers", False)
         if self.data_scaling == "none":
             object.__setattr__(self, "scale_on_test", False)
         if self.protocol != "tranad_released" or self.dataset not in OFFICIAL_LEVELS:
@@ -148,6 +155,8 @@ class Training(Settings):
 GENERAL = (Experiment, Reporting, Files, Placement, Hosts)
 # The settings of an experiment that can change without training again.
 MEASURING = ("protocol", "threshold_on_test")
+# The settings of a method that decide its threshold and leave its ranking of the rows alone.
+THRESHOLD_SETTINGS = ("threshold_rule", "risk", "tail_level", "per_channel")
 
 
 class Config(NamedTuple):
@@ -176,8 +185,12 @@ class Config(NamedTuple):
         )
 
     def deciding(self) -> dict[str, Any]:
-        """The settings that a result depends on."""
-        return dataclasses.asdict(self.experiment) | dataclasses.asdict(self.method)
+        """The settings that a result depends on. For a user's own method, so does its code."""
+        settings = dataclasses.asdict(self.experiment) | dataclasses.asdict(self.method)
+        if self.experiment.model not in METHODS:
+            module = self.experiment.model.partition(":")[0]
+            settings["code_hash"] = code_hash(type(self.method), module)  # type: ignore[arg-type]
+        return settings
 
 
 def scoring_changes(variant: dict[str, Any]) -> dict[str, Any]:
@@ -191,9 +204,7 @@ def read_config(arguments: Sequence[str]) -> Config:
     if not given.get("model") or not given.get("dataset"):
         command_line.refuse(_mistyped(rest, "model", "dataset", "flagfile"), *GENERAL)
         raise JaxadError("give --model and --dataset, or a flagfile: --flagfile=usad_msl.flags")
-    model, dataset = given["model"], given["dataset"].lower()
-    if dataset not in DATASETS:
-        raise JaxadError(f"unknown data set {dataset!r}: {suggestion(dataset, DATASETS)}")
+    model, dataset = given["model"], canonical_name(given["dataset"])
     cls = import_method(model)
     settings, rest = command_line.parse(rest, cls, Training)
     # A flagfile written for one model may be run with another, which lacks some of its settings.
@@ -203,7 +214,8 @@ def read_config(arguments: Sequence[str]) -> Config:
     unused, rest = command_line.parse(rest, *replaced)
     command_line.refuse(rest, *GENERAL, cls, context=f" for {model}")
     notes = [f"{model} has no use for --{', --'.join(unused)}"] if unused else []
-    given = {"pooled": model == "anomaly_transformer"} | given | {"dataset": dataset}
+    usual = {"pooled": model == "anomaly_transformer", "listed_buffers": "buffer" not in given}
+    given = usual | given | {"dataset": dataset}
     given["protocol"] = given.get("protocol") or default_protocol(model)
     experiment, reporting, files, placement, hosts = (
         command_line.build(cls, given) for cls in GENERAL
@@ -215,9 +227,11 @@ def read_config(arguments: Sequence[str]) -> Config:
             "--threshold_on_test is off: it needs --protocol=tranad_released and a data set of"
             " TranAD's paper"
         )
-    return Config(
+    config = Config(
         experiment, method, files, placement, hosts, also, reporting.pictures, tuple(notes)
     )
+    config.deciding()  # hashes a user's code now, before an edit can come between
+    return config
 
 
 def _variant(text: str, method: "Method") -> dict[str, Any]:

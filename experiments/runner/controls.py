@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from experiments.runner.config import Experiment
-from experiments.runner.measure import measure, measure_protocol
+from experiments.runner.measure import Measured, measure
 from experiments.runner.protocols import Scored, mean_by_key
 from experiments.runner.scoring import System, fit_systems, run_models, score_entities
 from jaxad.data.series import Entity
@@ -29,23 +28,29 @@ def mean_like(method: Method) -> Mean:
     return Mean(threshold_rule=_general_rule(method), **settings)
 
 
-def measure_mean(
-    experiment: Experiment, method: Method, systems: Mapping[str, System], whole: bool = True
-) -> dict[str, Any]:
-    """The summary that the distance from the training mean gets in the place of `method`.
-
-    Without `whole`, only the metrics of the paper's protocol.
-    """
-    fitted = fit_systems(systems, experiment, mean_like(method))
+def scored_by(
+    control: Method, experiment: Experiment, systems: Mapping[str, System]
+) -> tuple[list[Entity], list[Scored]]:
+    """The entities, and the result of fitting a control to each and scoring it."""
+    fitted = fit_systems(systems, experiment, control)
     every_output = run_models(fitted, systems, experiment, experiment.threshold_on_test)
     entities: list[Entity] = []
     results: list[Scored] = []
     for system, outputs in zip(systems.values(), every_output, strict=True):
         entities += system.entities
         results += score_entities(outputs, system, experiment)
-    if whole:
-        return measure(experiment, method.window, entities, results).summary
-    return {"paper": measure_protocol(experiment, method.window, results)}
+    return entities, results
+
+
+def measure_mean(
+    experiment: Experiment, method: Method, systems: Mapping[str, System], whole: bool = True
+) -> Measured:
+    """What the distance from the training mean gets in the place of `method`.
+
+    Without `whole`, only the metrics of the paper's protocol.
+    """
+    entities, results = scored_by(mean_like(method), experiment, systems)
+    return measure(experiment, method.window, entities, results, whole)
 
 
 def measure_random(
@@ -54,23 +59,23 @@ def measure_random(
     entities: Sequence[Entity],
     results: Sequence[Scored],
     whole: bool = True,
-) -> dict[str, Any]:
-    """The summary that random scores get in the place of `results`, averaged over several draws.
+) -> Measured:
+    """What random scores get in the place of `results`, averaged over several draws.
 
     Without `whole`, only the metrics of the paper's protocol.
     """
-    summaries = []
+    draws = []
     for draw in range(RANDOM_DRAWS):
         drawn = [
             _random_like(experiment, method, entity, result, draw)
             for entity, result in zip(entities, results, strict=True)
         ]
-        if whole:
-            summaries.append(measure(experiment, method.window, entities, drawn).summary)
-        else:
-            summaries.append({"paper": measure_protocol(experiment, method.window, drawn)})
-    papers = [summary.pop("paper") for summary in summaries]
-    return mean_by_key(summaries) | {"paper": mean_by_key(papers)}
+        draws.append(measure(experiment, method.window, entities, drawn, whole))
+    papers = [one.summary.pop("paper") for one in draws]
+    return Measured(
+        {name: mean_by_key([one.entities[name] for one in draws]) for name in draws[0].entities},
+        mean_by_key([one.summary for one in draws]) | {"paper": mean_by_key(papers)},
+    )
 
 
 def _random_like(

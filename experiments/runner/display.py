@@ -54,7 +54,7 @@ def results_table(results: Mapping[str, Any]) -> str:
         "",
         f"Left: {PROTOCOLS[config['protocol']].description}.",
         f"Right: every test row, mean over entities; F1 at the label-free threshold;"
-        f" VUS buffer {config['buffer']}.",
+        f" VUS buffer {'as TSB-AD-M lists' if config['listed_buffers'] else config['buffer']}.",
         "The controls use no model: random scores, and the distance from the training mean.",
     ]
     for flag, effect in results.get("reads_test_rows", {}).items():

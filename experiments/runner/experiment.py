@@ -18,7 +18,7 @@ from experiments.runner.config import Config, scoring_changes
 from experiments.runner.controls import measure_mean, measure_random
 from experiments.runner.drawing import ATTENDING, Drawing, Panel
 from experiments.runner.environment import environment
-from experiments.runner.measure import for_every_row, measure
+from experiments.runner.measure import Measured, for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
 from experiments.runner.scoring import System, fit_systems, make_systems, run_models, score_entities
 from jaxad.data.datasets import load_dataset
@@ -149,11 +149,22 @@ def _trade_off(
 ) -> dict[str, Any]:
     varied = config.varied(variant)
     experiment, method = varied.experiment, varied.method
-    summary = measure(experiment, method.window, entities, results).summary
-    if variant in config.also:
-        summary["random"] = measure_random(experiment, method, entities, results, whole=False)
-        summary["mean"] = measure_mean(experiment, method, systems, whole=False)
-    return {"settings": variant, "summary": summary}
+    ours = measure(experiment, method.window, entities, results)
+    if variant not in config.also:
+        return {"settings": variant, "summary": ours.summary}
+    controls = {
+        "random": measure_random(experiment, method, entities, results, whole=False),
+        "mean": measure_mean(experiment, method, systems, whole=False),
+    }
+    return {"settings": variant} | _with_controls(ours, controls)
+
+
+def _with_controls(ours: Measured, controls: Mapping[str, Measured]) -> dict[str, Any]:
+    return {
+        "entities": ours.entities,
+        "controls": {name: control.entities for name, control in controls.items()},
+        "summary": ours.summary | {name: control.summary for name, control in controls.items()},
+    }
 
 
 def _results(
@@ -188,6 +199,7 @@ def _results(
             "entities": [entity.name for entity in entities],
             "total_entities": dataset.total_entities,
             "absent": dataset.absent,
+            "fingerprint": folder.fingerprint(dataset),
             "notes": [*dataset.notes, *notes],
         },
         "timing": _timing(fitted),
@@ -204,8 +216,7 @@ def _results(
             }
             for name, model in fitted.models.items()
         },
-        "entities": ours.entities,
-        "summary": ours.summary | controls,
+        **_with_controls(ours, controls),
         "published": published(protocol.paper, experiment.model, experiment.dataset),
         "trade_offs": [
             _trade_off(config, variant, entities, systems, results)

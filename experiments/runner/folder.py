@@ -13,6 +13,7 @@ import numpy as np
 from experiments.runner import format1
 from experiments.runner.command_line import note
 from experiments.runner.config import Config
+from jaxad.data.datasets.registry import short_name
 from jaxad.data.series import Dataset
 from jaxad.errors import JaxadError
 from jaxad.files import write_json
@@ -46,7 +47,9 @@ def claim(config: Config, dataset: Dataset, writer: bool) -> Iterator[Path]:
         raise JaxadError(f"another run is writing to {folder}: wait, or choose another") from None
     with lock:
         _check(folder, settings)
-        if not (folder / _MARKER).exists():
+        if _lacks_code_hash(folder, settings):
+            note("note: an earlier jaxad began this run, and did not record your method's code.")
+        if not (folder / _MARKER).exists() or _lacks_code_hash(folder, settings):
             write_json(folder / _MARKER, {"format_version": FORMAT_VERSION, "settings": settings})
         yield folder
 
@@ -77,10 +80,19 @@ def resuming(config: Config, old_meaning: Config) -> Config:
     return old_meaning
 
 
+def fingerprint(dataset: Dataset) -> str:
+    """A hash of the entities' values and labels."""
+    digest = hashlib.sha256()
+    for entity in dataset.entities:
+        for array in (entity.train, entity.test, entity.labels):
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:16]
+
+
 def _settings(config: Config, dataset: Dataset) -> dict[str, Any]:
     # Two spellings of the same entities are one experiment.
     names = ",".join(entity.name for entity in dataset.entities)
-    return config.deciding() | {"entities": names, "data": _fingerprint(dataset)}
+    return config.deciding() | {"entities": names, "data": fingerprint(dataset)}
 
 
 def _folder(config: Config, settings: dict[str, Any]) -> Path:
@@ -89,7 +101,7 @@ def _folder(config: Config, settings: dict[str, Any]) -> Path:
     hashed = format1.without_added(settings, type(config.method))
     digest = hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:8]
     model = settings["model"].rpartition(":")[2]  # Windows allows no colon in a name
-    return Path(f"runs/{model}_{settings['dataset']}_{digest}")
+    return Path(f"runs/{model}_{short_name(settings['dataset'])}_{digest}")
 
 
 def _check(folder: Path, settings: dict[str, Any]) -> None:
@@ -98,6 +110,16 @@ def _check(folder: Path, settings: dict[str, Any]) -> None:
             raise JaxadError(f"{folder} already holds {taken[0]}, of unknown settings: {_CURE}")
     elif differences := _differences(_saved_settings(folder), settings):
         raise JaxadError(f"{folder} was made with {differences[0]}: {_CURE}")
+    elif _lacks_code_hash(folder, settings) and (folder / "results.json").exists():
+        raise JaxadError(
+            f"an earlier jaxad finished {folder} without recording the code of"
+            f" {settings['model']}, which may have changed: {_CURE}"
+        )
+
+
+def _lacks_code_hash(folder: Path, settings: dict[str, Any]) -> bool:
+    wanted = "code_hash" in settings and (folder / _MARKER).exists()
+    return wanted and "code_hash" not in _saved_settings(folder)
 
 
 def _saved_settings(folder: Path) -> dict[str, Any]:
@@ -114,16 +136,10 @@ def _saved_settings(folder: Path) -> dict[str, Any]:
 
 def _differences(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
     earlier = format1.completed(saved, import_method(settings["model"]))
+    earlier.setdefault("code_hash", settings.get("code_hash"))
+    hashes = {"data": "other data", "code_hash": f"other code for {settings['model']}"}
     return [
-        "other data" if name == "data" else f"{name}={earlier.get(name)!s:.40}, not {value!s:.40}"
+        hashes.get(name, f"{name}={earlier.get(name)!s:.40}, not {value!s:.40}")
         for name, value in settings.items()
         if earlier.get(name) != value
     ]
-
-
-def _fingerprint(dataset: Dataset) -> str:
-    digest = hashlib.sha256()
-    for entity in dataset.entities:
-        for array in (entity.train, entity.test, entity.labels):
-            digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:16]

@@ -22,6 +22,7 @@ _ADDED = (
     "scale_on_test",
     "lag_scores",
     "threshold_on_test",
+    "listed_buffers",
 )
 # What a packaged flagfile said then, where it now gives an old setting another value.
 _OLD_FLAGS = {"usad_msl.flags": ("--epochs=50", "--downsample=1")}

@@ -32,12 +32,19 @@ class Context(NamedTuple):
     threshold_on_test: bool = False
 
 
+class Counted(NamedTuple):
+    """A paper's metrics, and each entity's F1 if the paper's is their mean."""
+
+    summary: dict[str, float]
+    f1s: Sequence[float] = ()
+
+
 class Protocol(NamedTuple):
     """`measure` turns the entities' results into the paper's metrics."""
 
     paper: str
     description: str
-    measure: Callable[[Sequence[Scored], Context], dict[str, float]]
+    measure: Callable[[Sequence[Scored], Context], Counted]
 
 
 class Level(NamedTuple):
@@ -60,6 +67,14 @@ OFFICIAL_LEVELS = {
     "msds": (Level(0.9, 1.04), Level(0.91)),
 }
 _OFFICIAL_RISK = 1e-5
+
+
+def official_level(dataset: str, model: str) -> Level | None:
+    """What the official code sets for this method, if it runs this data set."""
+    if dataset not in OFFICIAL_LEVELS:
+        return None
+    for_tranad, for_baselines = OFFICIAL_LEVELS[dataset]
+    return for_tranad if model in ("tranad", "tranad_released") else for_baselines
 
 
 def official_threshold(
@@ -95,7 +110,7 @@ def mean_by_key(rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return means
 
 
-def _usad(entities: Sequence[Scored], context: Context) -> dict[str, float]:
+def _usad(entities: Sequence[Scored], context: Context) -> Counted:
     rows, all_labels, all_alarms = [], [], []
     for entity in entities:
         # A window is anomalous if any of its rows is.
@@ -106,29 +121,28 @@ def _usad(entities: Sequence[Scored], context: Context) -> dict[str, float]:
         all_alarms.append(metrics.point_adjust(labels, entity.scores > best.threshold))
     means = mean_by_key(rows)
     summed = metrics.precision_recall_f1(np.concatenate(all_labels), np.concatenate(all_alarms))
-    return means | {
+    means |= {
         "f1_star": metrics.f1_star([means["precision"]], [means["recall"]]),
         "summed_f1": summed.f1,  # of the counts summed over entities, at the same thresholds
     }
+    return Counted(means, [row["f1"] for row in rows])
 
 
 def _adjusted(labels: np.ndarray, alarms: np.ndarray) -> dict[str, float]:
     return metrics.precision_recall_f1(labels, alarms, adjust=True)._asdict()
 
 
-def _tranad(entities: Sequence[Scored], context: Context) -> dict[str, float]:
+def _tranad(entities: Sequence[Scored], context: Context) -> Counted:
     rows = []
     for entity in entities:
         auc = metrics.auc_roc(entity.labels, metrics.point_adjust(entity.labels, entity.alarms))
         rows.append(_adjusted(entity.labels, entity.alarms) | {"adjusted_auc": auc})
-    return mean_by_key(rows)
+    return Counted(mean_by_key(rows), [row["f1"] for row in rows])
 
 
-def _tranad_released(entities: Sequence[Scored], context: Context) -> dict[str, float]:
-    if context.dataset not in OFFICIAL_LEVELS:
+def _tranad_released(entities: Sequence[Scored], context: Context) -> Counted:
+    if (level := official_level(context.dataset, context.model)) is None:
         return _tranad(entities, context)
-    for_tranad, for_baselines = OFFICIAL_LEVELS[context.dataset]
-    level = for_tranad if context.model in ("tranad", "tranad_released") else for_baselines
     thresholded = []
     for entity in entities:
         if context.threshold_on_test:
@@ -139,9 +153,9 @@ def _tranad_released(entities: Sequence[Scored], context: Context) -> dict[str, 
     return _tranad(thresholded, context)
 
 
-def _anomaly_transformer(entities: Sequence[Scored], context: Context) -> dict[str, float]:
+def _anomaly_transformer(entities: Sequence[Scored], context: Context) -> Counted:
     labels = np.concatenate([entity.labels for entity in entities])
-    return _adjusted(labels, np.concatenate([entity.alarms for entity in entities]))
+    return Counted(_adjusted(labels, np.concatenate([entity.alarms for entity in entities])))
 
 
 PROTOCOLS = {

@@ -13,6 +13,7 @@ from experiments.runner import command_line
 from experiments.runner.command_line import note
 from jaxad.errors import JaxadError
 from jaxad.files import write_text
+from jaxad.models import METHODS
 from jaxad.settings import Settings, setting
 
 CHECKOUT = Path(__file__).parents[2]
@@ -64,8 +65,10 @@ def main(arguments: list[str]) -> None:
     folders = [store.PACKAGED, own] if options.packaged else [own]
     for name in command_line.names(options.add):
         path = store.add(Path(name).expanduser(), own)
-        showing = ", ".join(catalogue.showing(every, store.read(path))) or "no table"
-        note(f"Stored {path}, which goes into {showing}.")
+        if showing := ", ".join(catalogue.showing(every, store.read(path))):
+            note(f"Stored {path}, which goes into {showing}.")
+        else:
+            note(f"Stored {path}, which no paper's table has. experiments.compare can reuse it.")
     failed = []
     if options.rerun or options.plan:
         plan = rerun.plan(chosen, every, store.load(*folders), options.data_dir)
@@ -74,7 +77,7 @@ def main(arguments: list[str]) -> None:
             print(plan.describe(workers))
             return
         note(plan.describe(workers))
-        rerun.add_means(plan.without_mean, out_dir, options.data_dir)
+        rerun.add_controls(plan.without_controls, out_dir, options.data_dir)
         failed = rerun.execute(plan.jobs, out_dir, options.data_dir, options.minutes, workers)
     if options.publish:
         _publish(own)
@@ -95,8 +98,8 @@ def _publish(own: Path) -> None:
     from experiments.tables.runs import store
 
     for path in own.glob("*.json"):
-        model = store.read(path)[0]["settings"]["model"]
-        write_text(store.PACKAGED / model / path.name, path.read_text("utf-8"))
+        if (model := store.read(path)[0]["settings"]["model"]) in METHODS:
+            write_text(store.PACKAGED / model / path.name, path.read_text("utf-8"))
     stored = store.load(store.PACKAGED)
     shown = catalogue.shown_files(stored)
     if outdated := sorted(set(store.PACKAGED.rglob("*.json")) - shown):

@@ -40,11 +40,12 @@ class Dataset:
     """The loaded entities of a data set, and what a reader of its results must be told.
 
     Args:
-        name: One of `DATASETS`.
+        name: One of `DATASETS`, or the name of your own folder.
         entities: Those that were loaded.
         total_entities: How many the whole data set has.
         absent: Those that were left out because their files are not here.
         notes: Sentences on what is missing, edited or unusual.
+        edited: The files that differ from their published hashes.
 
     Examples:
         >>> from jaxad.data.datasets import load_dataset
@@ -58,6 +59,7 @@ class Dataset:
     total_entities: int
     absent: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    edited: tuple[str, ...] = ()
 
     def describe(self) -> str:
         """Summarise the loaded entities.

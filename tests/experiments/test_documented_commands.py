@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from experiments import benchmark
+from experiments import benchmark, compare
 from experiments.runner import command_line
-from experiments.runner.config import read_config
+from experiments.runner.config import Experiment, Training, read_config
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,6 +28,9 @@ def test_each_command_exists_and_takes_its_flags(module, flags):
     assert importlib.util.find_spec(module)
     if module == "experiments.run" and flags:
         assert read_config(command_line.expand(flags)).method
+    if module == "experiments.compare":
+        rest = command_line.parse(flags, compare.Options, Experiment, Training)[1]
+        assert rest == []
     if module == "experiments.benchmark":
         given, rest = command_line.parse(flags, benchmark.Options, benchmark.Placement)
         offline = benchmark.Options(**given | {"dataset": "synthetic", "entities": "S-1"})

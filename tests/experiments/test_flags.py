@@ -77,7 +77,7 @@ def test_a_nested_flagfile_is_found_beside_its_parent(tmp_path):
         ("--flagfile=usad_msl.flags --epochs=0", "epochs must be at least 1"),
         ("--flagfile=usad_msl.flags --alpha=nan", "alpha must be finite"),
         ("--flagfile=usad_msl.flags --model=usda", "did you mean usad?"),
-        ("--flagfile=usad_msl.flags --dataset=smapp", "did you mean smap?"),
+        ("--flagfile=usad_msl.flags --dataset=smapp", "Did you mean smap?"),
         ("--flagfile=usad_synthetic.flags --entities=S-9", "S-9"),
         ("--flagfile=usad_synthetic.flags --window=2000", "needs at least 2,000"),
         ("--flagfile=usad_synthetic.flags --out_dir=loop.flags", "is a file"),
@@ -94,7 +94,9 @@ def test_a_mistake_gets_one_line_and_status_2(command, tmp_path, arguments, mess
     assert message in err.splitlines()[-1]
 
 
-@pytest.mark.parametrize("module", ["experiments.run", "experiments.benchmark"])
+@pytest.mark.parametrize(
+    "module", ["experiments.run", "experiments.compare", "experiments.benchmark"]
+)
 def test_help_does_not_import_jax(module):
     line = [sys.executable, "-X", "importtime", "-m", module, "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True, cwd=PACKAGED.parents[1])

@@ -22,14 +22,14 @@ FOUND, MISSED = entity("0011100000", "1119117111"), entity("0000000110", "111811
 
 def test_usad_widens_labels_to_windows_and_takes_each_entitys_best_threshold():
     # With windows of 2, the second is best with every row flagged: 3 of 10 are anomalous.
-    results = PROTOCOLS["usad"].measure([FOUND, MISSED], MSL)
+    results = PROTOCOLS["usad"].measure([FOUND, MISSED], MSL).summary
     expected = {"precision": 0.65, "recall": 1, "f1": (1 + 6 / 13) / 2, "f1_star": 1.3 / 1.65}
     expected["summed_f1"] = 2 * 7 / (2 * 7 + 7)  # 4 + 3 rows found, and 7 false alarms
     assert results == pytest.approx(expected)
 
 
 def test_tranad_averages_entities_and_takes_the_auc_of_adjusted_alarms():
-    results = PROTOCOLS["tranad"].measure([FOUND, MISSED], MSL)
+    results = PROTOCOLS["tranad"].measure([FOUND, MISSED], MSL).summary
     auc = ((1 + 6 / 7) / 2 + (0 + 7 / 8) / 2) / 2
     assert results == pytest.approx(
         {"precision": 3 / 8, "recall": 0.5, "f1": 3 / 7, "adjusted_auc": auc}
@@ -40,11 +40,15 @@ def test_the_official_protocol_takes_a_quantile_of_training_scores_for_each_data
     # The false alarm, 0.7, is below SMAP's threshold of 0.722 and above MSDS's of 0.690.
     lower = FOUND._replace(normal_scores=FOUND.normal_scores * 0.97)
     assert (
-        PROTOCOLS["tranad_released"].measure([lower], MSL._replace(dataset="smap"))["precision"]
+        PROTOCOLS["tranad_released"]
+        .measure([lower], MSL._replace(dataset="smap"))
+        .summary["precision"]
         == 1
     )
     assert (
-        PROTOCOLS["tranad_released"].measure([lower], MSL._replace(dataset="msds"))["precision"]
+        PROTOCOLS["tranad_released"]
+        .measure([lower], MSL._replace(dataset="msds"))
+        .summary["precision"]
         == 0.75
     )
 
@@ -69,12 +73,12 @@ def test_the_official_protocol_gives_baselines_other_levels():
     # On MSL, 0.76 lies between the baselines' threshold, 0.737, and TranAD's, 0.790.
     one = FOUND._replace(scores=np.where(FOUND.scores == 0.7, 0.76, FOUND.scores))
     measure = PROTOCOLS["tranad_released"].measure
-    assert measure([one], MSL)["precision"] == 1
-    assert measure([one], MSL._replace(model="gdn"))["precision"] == 0.75
+    assert measure([one], MSL).summary["precision"] == 1
+    assert measure([one], MSL._replace(model="gdn")).summary["precision"] == 0.75
 
 
 def test_anomaly_transformer_counts_over_all_entities_together():
-    results = PROTOCOLS["anomaly_transformer"].measure([FOUND, MISSED], MSL)
+    results = PROTOCOLS["anomaly_transformer"].measure([FOUND, MISSED], MSL).summary
     assert results == pytest.approx({"precision": 0.6, "recall": 0.6, "f1": 0.6})
 
 
@@ -99,4 +103,7 @@ def test_no_protocol_keeps_random_scores_from_alarming(protocol):
         Experiment(dataset="msl", protocol=protocol),
         Entity("a", rows, rows, labels),
     )
-    assert measure_random(experiment, Method(risk=1e-3), [plant], [result])["paper"]["f1"] > 0.5
+    assert (
+        measure_random(experiment, Method(risk=1e-3), [plant], [result]).summary["paper"]["f1"]
+        > 0.5
+    )

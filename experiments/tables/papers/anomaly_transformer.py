@@ -39,6 +39,8 @@ _BASELINES = {
     "InterFusion": None,
     "THOC": None,
 }
+# These also run as the model does, with one model for all entities.
+_POOLED = {f"{name}, pooled": name for name in ("OCSVM", "IsolationForest", "LOF", "DAGMM")}
 # Our label, then the paper's, then the flags.
 _ABLATIONS = {
     "plain transformer": (
@@ -71,6 +73,18 @@ def _row(group: str, label: str, runs: tuple[Run, ...], printed: str = "AnomalyT
     return Row(group, label, runs, (group, printed))
 
 
+def _compared(group: str, dataset: str) -> list[Row]:
+    """The baselines with a model for each entity, then those that are pooled as the model is."""
+    return [
+        *(_row(group, name, _runs(model, dataset), name) for name, model in _BASELINES.items()),
+        *(
+            _row(group, label, _runs(_BASELINES[name], dataset, "--pooled"), name)
+            for label, name in _POOLED.items()
+        ),
+        _row(group, f"{TITLE}, pooled", _runs(_MODEL, dataset)),
+    ]
+
+
 def _whole(dataset: str) -> tuple[Run, ...]:
     recipe = Recipe(_MODEL, dataset, flagfile=True, sample=False)
     return recipe.runs(seeds=seed_count(_MODEL, dataset, sample=False))
@@ -89,11 +103,7 @@ def tables() -> list[Table]:
     """In the paper's order, after our own."""
     sets = {dataset_name(dataset): dataset for dataset in _RISKS}
     whole = [_row(group, TITLE, _whole(dataset)) for group, dataset in sets.items()]
-    compared = [
-        _row(group, label, _runs(model, dataset), label.replace(" ", ""))
-        for group, dataset in sets.items()
-        for label, model in (_BASELINES | {TITLE: _MODEL}).items()
-    ]
+    compared = [row for group, dataset in sets.items() for row in _compared(group, dataset)]
     ablated = [
         _row(
             group,
@@ -110,14 +120,14 @@ def tables() -> list[Table]:
         Row(
             kind,
             labels.get(model, method_name(model)),
-            _runs(model, "neurips_ts", "--entities=0,1,2,3,4", seeds=seeds),
+            _runs(model, "neurips_ts", "--entities=0,1,2,3,4", "--pooled", seeds=seeds),
             None,
             f"{at}",
         )
         for at, kind in enumerate(_KINDS)
         for model, seeds in models.items()
     ]
-    rivals = [label for label, model in _BASELINES.items() if model]
+    pooled = f"{TITLE}, pooled", list(_POOLED)
     detection = columns.accuracy("P R F1", "1")
     return [
         _table(
@@ -127,7 +137,7 @@ def tables() -> list[Table]:
             " threshold or stops the training.",
             whole,
             detection,
-            claims.headline("The model", TITLE),
+            claims.headline("the model", TITLE),
             priority=Priority.WALK,
         ),
         walk.table(
@@ -135,20 +145,27 @@ def tables() -> list[Table]:
             "AnomalyTransformer",
             ("1",),
             "The paper uses every entity, and neither our scaling nor our threshold sees a test"
-            " row, so none of those is a favour to remove. Counting all entities end to end is one:"
-            " the longest anomalies then decide.",
+            " row, so none of those is an advantage to remove. Counting all entities end to end is"
+            " one: the longest anomalies then decide.",
             {dataset: _walk(dataset) for dataset in _RISKS},
         ),
         _table(
             "1",
             "Table 1: detection",
-            "A baseline has a model for each entity. One that holds out no rows takes the same"
+            "A pooled row has one model and one threshold for all entities, and any other row has"
+            " them for each entity. Pooling alone moves the results, as the controls show, so the"
+            " claims compare the pooled rows. A baseline that holds out no rows takes the same"
             " share of its training scores.",
             compared,
             detection,
             [
-                claims.beats("Table 1: highest F1 of the eight in jaxad", TITLE, rivals),
-                claims.beats("Table 1: highest AUC-PR of those", TITLE, rivals, "AUC-PR"),
+                claims.beats("Table 1: highest F1 of the five pooled", *pooled).finding(
+                    "Beside four baselines that are pooled as it is",
+                    "the model",
+                    "has the highest F1",
+                    "loses to one",
+                ),
+                claims.beats("Table 1: highest AUC-PR of those", *pooled, "AUC-PR"),
             ],
             priority=Priority.DETECTION,
         ),
@@ -178,7 +195,7 @@ def tables() -> list[Table]:
             "The paper generates one long series and plots its results. These are the benchmark's"
             " five files of one kind each, with 150 training and 250 test rows, so they are weak"
             " evidence: the last three have one test anomaly each, at the same rows of the same"
-            " waves. The kinds are inferred from the files' names.",
+            " waves. The kinds are inferred from the files' names. Every method is pooled.",
             kinds,
             [Column("F1", "adjusted_f1"), Column("plain F1", "f1"), Column("AUC-PR", "auc_pr")],
             [

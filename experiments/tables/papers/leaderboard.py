@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from experiments.tables.papers import claims, columns
 from experiments.tables.papers.reductions import CHEAP, MAIN, SAMPLES, Recipe, seed_count
 from experiments.tables.papers.table import (
+    Claim,
     Column,
     Line,
     Priority,
@@ -23,7 +24,10 @@ TITLE = "Leaderboard"
 SOURCE = "This comparison is jaxad's own, so it has no published results."
 PROTOCOL = (
     "Every method has its default settings, unless it is marked as reduced, and is measured on"
-    " every test row, without point adjustment. F1 is at its label-free threshold, and VUS has a"
+    " every test row, without point adjustment. F1 is at the method's own label-free threshold,"
+    " whose rule differs between methods. Best F1 has one rule for all: the threshold that the test"
+    " labels choose. A pooled row has one model for all entities, as Anomaly Transformer's paper"
+    " does, and is to be compared with the other pooled rows. VUS has a"
     " buffer of 100 rows. Results are means over entities. Times are CPU seconds on one core of a"
     " busy machine, for all entities and without compiling. `auto` and `auto_offline` have an"
     " advantage here: they were designed on part of these three sets, as [their page](../auto.md)"
@@ -33,6 +37,7 @@ PROTOCOL = (
 
 _SETS = ("msl", "smap", "smd")
 _SIMPLE = ("pca", "knn", "mean")
+_POOLED = {model: f"{model}, pooled" for model in ("anomaly_transformer", "pca", "mean")}
 _SAMPLE_NAMES = {"smap": "SMAP, every fourth entity", "smd": "SMD, 2-1 and 3-2"}
 
 
@@ -40,23 +45,24 @@ def tables() -> list[Table]:
     """The leaderboard on each data set, on average, and on the samples."""
     everywhere = [model for model in METHODS if model in (*MAIN, *CHEAP)]
     whole = [
-        Row(dataset_name(dataset), model, _runs(model, dataset), priority=_priority(model))
+        Row(dataset_name(dataset), label, _runs(model, dataset, *flags), priority=_priority(model))
         for dataset in _SETS
-        for model in (everywhere if dataset in SAMPLES else METHODS)
+        for label, model, *flags in _entries(everywhere if dataset in SAMPLES else list(METHODS))
     ]
     averages = [
-        Row("average", model, tuple(run for dataset in _SETS for run in _runs(model, dataset)))
-        for model in everywhere
+        Row("average", label, tuple(run for one in _SETS for run in _runs(model, one, *flags)))
+        for label, model, *flags in _entries(everywhere)
     ]
     samples = [
-        Row(group, model, Recipe(model, dataset).runs(seeds=seed_count(model, dataset)))
+        Row(group, label, _runs(model, dataset, *flags, sample=True))
         for dataset, group in _SAMPLE_NAMES.items()
-        for model in METHODS
+        for label, model, *flags in _entries(list(METHODS))
     ]
     shown = [
         Column("AUC-PR", "auc_pr"),
         Column("VUS-PR", "vus_pr"),
         Column("F1", "f1"),
+        Column("best F1", "best_f1"),
         # On the docs' page, the controls' own rows stand for these.
         *columns.controls("AUC-PR", "auc_pr", in_docs=False),
         *columns.controls("VUS-PR", "vus_pr", in_docs=False),
@@ -71,13 +77,10 @@ def tables() -> list[Table]:
             "The best AUC-PR comes first. On SMAP and SMD, the heavy baselines are in the last"
             " table.",
             whole,
-            claims=[
-                claims.beats(
-                    f"`{model}` beats `pca`, `knn` and `mean` by AUC-PR", model, _SIMPLE, "AUC-PR"
-                )
-                for model in ("auto", *MAIN)
-            ],
-            plot=functools.partial(plots.accuracy_against_time, MAIN),
+            claims=[_claim(model) for model in ("auto", *MAIN)],
+            plot=functools.partial(
+                plots.accuracy_against_time, [_POOLED.get(model, model) for model in MAIN]
+            ),
         ),
         table(
             "average",
@@ -96,8 +99,24 @@ def tables() -> list[Table]:
     ]
 
 
-def _runs(model: str, dataset: str) -> tuple[Run, ...]:
-    return Recipe(model, dataset, sample=False).runs(seeds=seed_count(model, dataset, sample=False))
+def _entries(models: Sequence[str]) -> list[tuple[str, ...]]:
+    """Each row's label, model and flags. Anomaly Transformer is pooled by default."""
+    apart = [(model, model) for model in models if model != "anomaly_transformer"]
+    return [*apart, *((label, model, "--pooled") for model, label in _POOLED.items())]
+
+
+def _runs(model: str, dataset: str, *flags: str, sample: bool = False) -> tuple[Run, ...]:
+    seeds = seed_count(model, dataset, sample)
+    return Recipe(model, dataset, sample=sample).runs(*flags, seeds=seeds)
+
+
+def _claim(model: str) -> Claim:
+    label, rivals, named = model, list(_SIMPLE), "`pca`, `knn` and `mean`"
+    if model == "anomaly_transformer":
+        label, *rivals = _POOLED.values()
+        named = "pooled `pca` and `mean`"
+    claim = claims.beats(f"`{model}` beats {named} by AUC-PR", label, rivals, "AUC-PR")
+    return claim.finding("By AUC-PR", f"`{model}`", f"beats {named}", f"loses to one of {named}")
 
 
 def _priority(model: str) -> Priority:

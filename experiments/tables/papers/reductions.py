@@ -101,11 +101,6 @@ def seed_count(model: str, dataset: str, sample: bool = True) -> int:
     return 2 if dataset == "smd" else 3
 
 
-def on_two_machines(run: Run) -> bool:
-    """Whether a run has only the sample of SMD's machines, which is too small to test a claim."""
-    return run.settings["entities"] == SAMPLES["smd"]
-
-
 def lacked_data(run: Run) -> bool:
     """Whether the packaged results could not include this run."""
     machines = {f"machine-{name}" for name in _ABSENT_MACHINES}

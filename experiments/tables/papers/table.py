@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 NOT_RUN, NO_DATA, NO_METHOD, UNDEFINED = "not run", "no data", "not in jaxad", "n/a"
 REDUCED, PARTIAL = "†", "‡"
+ABOVE, BELOW = "↑", "↓"  # significantly so, against the first row of a comparison
 
 DATASET_NAMES = {"swat": "SWaT", "neurips_ts": "NeurIPS-TS"}
 METHOD_NAMES = {
@@ -54,7 +55,11 @@ class Cell(NamedTuple):
     marks: str = ""
     state: str = ""
     style: str = ".3f"
-    by_seed: tuple[float, ...] = ()  # the value for each seed, by which claims are tested
+    best: bool = False  # it is set in bold
+    # By these, claims are tested: each seed's value, and each entity's mean over the seeds.
+    by_seed: tuple[float, ...] = ()
+    by_entity: Mapping[tuple[str, str], float] = {}  # by data set and entity
+    rule: tuple[object, ...] = ()  # the pooling and threshold, which its rivals must share
 
     def __str__(self) -> str:
         if self.value is None:
@@ -104,11 +109,26 @@ class Missing(Exception):
 Group = Mapping[str, Mapping[str, Cell]]
 
 
+class Wording(NamedTuple):
+    """The parts of a sentence that gives a claim's outcomes."""
+
+    opening: str  # such as "By AUC-PR"
+    subject: str
+    yes: str  # such as "beats both controls"
+    no: str
+
+
 class Claim(NamedTuple):
     """`test` gives the claim's outcome in one group of the table's rows."""
 
     text: str
     test: Callable[[Group], str]
+    against_controls: bool = False  # so its runs should have the controls' result on each entity
+    wording: Wording | None = None  # with one, it is among the findings that open the page
+
+    def finding(self, opening: str, subject: str, yes: str, no: str) -> "Claim":
+        """This claim, as a finding that opens the page."""
+        return self._replace(wording=Wording(opening, subject, yes, no))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +145,7 @@ class Table:
     plot: "Callable[[Sequence[Line]], Figure] | None" = None
     derive: Callable[[Sequence[Line]], list[Line]] | None = None  # makes the lines that are shown
     explain: Callable[[Sequence[Line]], list[str]] | None = None  # says what the lines show
+    summary: Callable[[Sequence[Line]], list[str]] | None = None  # findings that open the page
     priority: Priority = Priority.STUDY
     same_entities: bool = True  # a run that lacked entities which another row had is not shown
 

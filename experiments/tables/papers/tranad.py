@@ -1,12 +1,14 @@
 """The tables and figures of TranAD's paper."""
 
 import functools
+from collections.abc import Sequence
 
 from experiments.tables.papers import claims, columns, walk
 from experiments.tables.papers import tranad_rows as rows
 from experiments.tables.papers.reductions import Recipe
-from experiments.tables.papers.table import Column, Priority, Table, method_name
+from experiments.tables.papers.table import Column, Line, Priority, Table, method_name
 from experiments.tables.render import findings, plots, ranks
+from experiments.tables.significance import LEVEL
 
 TITLE = "TranAD"
 SOURCE = (
@@ -24,6 +26,7 @@ PROTOCOL = (
 )
 
 _RIVALS = [method_name(model) for model in rows.BASELINES]
+_WITH_POT = [method_name(model) for model in rows.WITH_POT]
 _DESCRIBED = (*rows.BASELINES, "tranad")
 _DIAGNOSIS = {
     "H@100%": "hit_rate_100",
@@ -33,6 +36,11 @@ _DIAGNOSIS = {
 }
 _DETECTION = columns.accuracy("P R AUC F1", "2")
 _WITH_A_FIFTH = columns.accuracy("AUC F1", "3", suffix="*")
+_POT_F1 = Column("POT F1", "adjusted_f1")
+_MAML = (
+    "TranAD's MAML step is no few-shot learner. It is one second-order update after each epoch, on"
+    " one batch of the same series: there are no tasks, and nothing adapts to a new entity."
+)
 
 _table = functools.partial(Table, "tranad")
 
@@ -40,6 +48,15 @@ _table = functools.partial(Table, "tranad")
 def tables() -> list[Table]:
     """In the paper's order, after our own."""
     return [*_own_tables(), *_detection_tables(), *_later_tables(), *_figures()]
+
+
+def _per_channel(lines: Sequence[Line]) -> list[str]:
+    if not (fall := findings.change(lines, rows.AS_DESCRIBED, rows.ONE_THRESHOLD, "F1")):
+        return []
+    return [
+        "The paper's model has a threshold for each channel, and its rivals have one for all. With"
+        f" one, its F1 goes {fall}."
+    ]
 
 
 def _own_tables() -> list[Table]:
@@ -57,7 +74,7 @@ def _own_tables() -> list[Table]:
             rows.headline(),
             _DETECTION,
             [
-                *claims.headline("The official model", rows.OFFICIAL),
+                *claims.headline("the official model", rows.OFFICIAL),
                 claims.beats_controls("The paper's model beats both controls by F1", "TranAD"),
                 claims.beats_controls(
                     "The paper's model beats both controls by AUC-PR", "TranAD", "AUC-PR"
@@ -89,6 +106,7 @@ def _own_tables() -> list[Table]:
             " thresholds with the labels; that row shows how much any threshold could give.",
             [row for dataset in rows.SETS for row in rows.gap(dataset)],
             columns.accuracy("P R F1", "2"),
+            summary=_per_channel,
             priority=Priority.MAIN,
         ),
     ]
@@ -113,10 +131,16 @@ def _detection_tables() -> list[Table]:
             "Table 2: detection, under the official protocol",
             "Our baselines follow their own papers, and the official code's are simplified, so"
             " their cells need not agree. As in that code, the baselines' thresholds start from"
-            " other quantiles than TranAD's, and MERLIN's discords are its alarms.",
+            " other quantiles than TranAD's, and MERLIN's discords are its alarms. So the claim"
+            " is about POT F1, for which the official model and the baselines, apart from MERLIN"
+            " and LSTM-NDT, share one label-free rule.",
             rows.official_detection(),
-            _DETECTION,
-            [claims.beats("Table 2, official protocol: highest F1", rows.OFFICIAL, _RIVALS)],
+            [*_DETECTION, _POT_F1],
+            [
+                claims.beats(
+                    "Table 2, official data: highest POT F1", rows.OFFICIAL, _WITH_POT, "POT F1"
+                )
+            ],
             priority=Priority.DETECTION,
         ),
         _table(
@@ -126,19 +150,33 @@ def _detection_tables() -> list[Table]:
             " all of them, and the threshold comes from that fifth. It is widened if it would hold"
             " fewer than two of a method's windows. MERLIN does not train.",
             rows.official_detection(rows.FIFTH),
-            _WITH_A_FIFTH,
-            [claims.beats("Table 3, official protocol: highest F1", rows.OFFICIAL, _RIVALS)],
+            [*_WITH_A_FIFTH, _POT_F1],
+            [
+                claims.beats(
+                    "Table 3, official data: highest POT F1", rows.OFFICIAL, _WITH_POT, "POT F1"
+                )
+            ],
             priority=Priority.DETECTION,
         ),
         _table(
             "2",
             "Table 2: detection, under the described protocol",
-            "Each baseline has its own label-free threshold. MERLIN's lengths are the paper's,"
-            " which it chose with the test labels.",
-            rows.detection(_DESCRIBED),
+            "TranAD has a POT threshold for each channel, from the paper's quantile for each data"
+            " set. That alone moves F1, as the controls show, so the last row gives it the rivals'"
+            " single threshold, and the claim about F1 is about that row. It leaves out MERLIN and"
+            " LSTM-NDT, whose rules are their own. MERLIN's lengths are the paper's, which it chose"
+            " with the test labels.",
+            rows.both_ways(),
             _DETECTION,
             [
-                claims.beats("Table 2, described protocol: highest F1", "TranAD", _RIVALS),
+                claims.beats(
+                    "Table 2, one threshold rule: highest F1", rows.ONE_RULE, _WITH_POT
+                ).finding(
+                    "Under its rivals' threshold rule",
+                    "that model",
+                    "has the highest F1",
+                    "loses to one",
+                ),
                 claims.beats(
                     "Table 2, described protocol: highest AUC-PR", "TranAD", _RIVALS, "AUC-PR"
                 ),
@@ -150,9 +188,9 @@ def _detection_tables() -> list[Table]:
             "Table 3: 20% of the training data, under the described protocol",
             "All methods get the same random stretch, unless it would hold fewer than two of a"
             " method's windows.",
-            rows.detection(_DESCRIBED, rows.FIFTH),
+            rows.both_ways(rows.FIFTH),
             _WITH_A_FIFTH,
-            [claims.beats("Table 3, described protocol: highest F1", "TranAD", _RIVALS)],
+            [claims.beats("Table 3, one threshold rule: highest F1", rows.ONE_RULE, _WITH_POT)],
             priority=Priority.ABLATION,
         ),
     ]
@@ -193,7 +231,7 @@ def _later_tables() -> list[Table]:
                     rows.OFFICIAL,
                     _RIVALS[1:],
                     columns.EPOCH.title,
-                    lower=True,
+                    seconds=True,
                 )
             ],
         ),
@@ -212,26 +250,40 @@ def _later_tables() -> list[Table]:
             "The paper calls this F1\\*.",
             rows.ablation(rows.FIFTH),
             columns.accuracy("F1", "6", suffix="*"),
-            [claims.beats("Table 6: MAML raises F1 on 20% of the data", "TranAD", ["w/o MAML"])],
+            [
+                claims.beats(
+                    "Table 6: MAML raises F1 on 20% of the data", "TranAD", ["w/o MAML"]
+                ).finding("With a fifth of the training data", "MAML", "raises F1", "lowers it")
+            ],
+            summary=lambda lines: [_MAML],
         ),
     ]
 
 
 def _figures() -> list[Table]:
     studied = [*columns.accuracy("AUC F1"), columns.EPOCH._replace(in_docs=False)]
+    alike = [*_WITH_POT, rows.ONE_RULE]
     return [
         _table(
             "ranks",
             "Figure 4: critical differences",
             "Mean ranks under the described protocol, 1 being best, over the data sets that every"
             f" method has run: at least {ranks.FEWEST_SETS}. If Friedman's test rejects at"
-            f" {ranks.LEVEL}, pairs are compared by Wilcoxon's, without correction for their"
-            " number. The paper's rank is computed from its Table 2, over all nine sets.",
-            rows.detection(_DESCRIBED),
+            f" {LEVEL}, pairs are compared by Wilcoxon's, without correction for their"
+            " number, as nine sets could pass none. F1 and AUC depend on the threshold, so they"
+            " rank the methods that share one rule. The paper's rank is computed from its Table 2,"
+            " for the same methods over all nine sets.",
+            rows.both_ways(),
             [*_DETECTION, *columns.controls("AUC", "paper.adjusted_auc")],
-            [ranks.first_alone("TranAD ranks first, significantly ahead of the second", "TranAD")],
+            [
+                ranks.first_alone(
+                    "TranAD ranks first, significantly ahead of the second", "TranAD", rows.ONE_RULE
+                )
+            ],
             plots.critical_differences,
-            ranks.ranked,
+            functools.partial(
+                ranks.ranked, {"F1": alike, "AUC": alike, "AUC-PR": [*_RIVALS, "TranAD"]}
+            ),
         ),
         _table(
             "data_size",
@@ -268,6 +320,13 @@ def _figures() -> list[Table]:
             " average.",
             rows.thresholds(),
             columns.accuracy("P R F1"),
-            [claims.beats("POT gives a better F1 than block maxima", "POT", ["block maxima"])],
+            [
+                claims.beats(
+                    "POT gives a better F1 than block maxima",
+                    "POT",
+                    ["block maxima"],
+                    of_rules=True,
+                )
+            ],
         ),
     ]

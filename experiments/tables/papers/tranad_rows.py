@@ -21,6 +21,10 @@ BASELINES = (
     *("mad_gan", "usad", "mtad_gat", "cae_m", "gdn"),
 )
 OFFICIAL = method_name("tranad_released")
+# TranAD with the threshold that its rivals have, but for the two whose rule is their own.
+ONE_RULE = "TranAD, rivals' threshold"
+WITH_POT = tuple(model for model in BASELINES if model not in ("merlin", "lstm_ndt"))
+ONE_THRESHOLD, AS_DESCRIBED = "one threshold for all channels", "as the paper describes it"
 ABLATIONS = {
     "w/o transformer": "--notransformer",
     "w/o self-condition": "--noself_conditioning",
@@ -97,7 +101,7 @@ def headline() -> list[Row]:
 
 
 def walk_steps(dataset: str) -> list[Step]:
-    """From the official protocol to none of its favours."""
+    """From the official protocol to none of its advantages."""
     seeds = 1 if dataset in ("smap", "msl", "smd") else 0  # 0 is as many as the first row has
     changes: dict[str, tuple[str, ...]] = {}
     if dataset not in _SINGLE_ENTITY:
@@ -123,6 +127,16 @@ def detection(models: Sequence[str], *flags: str, sets: Sequence[str] = SETS) ->
         for dataset in sets
         for model in models
     ]
+
+
+def both_ways(*flags: str) -> list[Row]:
+    """As `detection`, and TranAD again with its rivals' threshold and their single seed."""
+    rows = []
+    for dataset in SETS:
+        rows += detection((*BASELINES, "tranad"), *flags, sets=[dataset])
+        rule = "--noper_channel", "--tail_level=0.98"
+        rows.append(row(dataset, ONE_RULE, described("tranad", dataset, *flags, *rule, seeds=1)))
+    return rows
 
 
 def official_detection(*flags: str) -> list[Row]:
@@ -189,8 +203,8 @@ def gap(dataset: str) -> list[Row]:
     """The paper's model under the protocol that the paper describes, and under others."""
     runs = on_every_entity("tranad", dataset)
     steps = {
-        "as the paper describes it": runs,
-        "one threshold for all channels": _rescored(runs, "--noper_channel"),
+        AS_DESCRIBED: runs,
+        ONE_THRESHOLD: _rescored(runs, "--noper_channel"),
         "thresholds chosen with the labels": _rescored(runs, "--protocol=usad"),
         "the official protocol": official("tranad", dataset),
     }

@@ -33,6 +33,8 @@ _SETS = ("swat", "wadi", "smd", "smap", "msl")
 _BASELINES = ("ae", "iforest", "lstm_vae", "dagmm", "omni_anomaly")
 _RIVALS = [method_name(model) for model in _BASELINES]
 _RESULTS = ("2-top-with-PA", "2-bottom-with-PA")
+# On MSL and SMAP, F1 lies so near the published one that three seeds cannot tell if it reaches it.
+_SEEDS = {"msl": 10, "smap": 10, "smd": 2}
 _ALPHAS = (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)
 _TERMS = {
     "both": "combined",
@@ -50,7 +52,7 @@ def tables() -> list[Table]:
 
 
 def _usad(dataset: str, *flags: str, seeds: int = 0) -> tuple[Run, ...]:
-    seeds = seeds or (2 if dataset == "smd" else 3)
+    seeds = seeds or _SEEDS.get(dataset, 3)
     return Recipe("usad", dataset, flagfile=True, sample=False).runs(*flags, seeds=seeds)
 
 
@@ -127,8 +129,9 @@ def _own_tables() -> list[Table]:
             "usad",
             "USAD",
             _RESULTS,
-            "The paper uses every entity and our scaling sees no test row, so neither is a favour"
-            " to remove. With the label-free threshold, labels also go by row and not by window.",
+            "The paper uses every entity and our scaling sees no test row, so neither is an"
+            " advantage to remove. With the label-free threshold, labels also go by row and not"
+            " by window.",
             {dataset: _walk(dataset) for dataset in _SETS},
         ),
         _table(
@@ -178,7 +181,12 @@ def _papers_tables() -> list[Table]:
                 Column("paper plain F1", "F1", ("2-top-without-PA",), in_docs=False),
             ],
             [
-                claims.beats("Table 2: highest F1", "USAD", _RIVALS),
+                claims.beats("Table 2: highest F1", "USAD", _RIVALS).finding(
+                    "By F1 beside the paper's baselines",
+                    "USAD",
+                    "has the highest F1",
+                    "loses to one",
+                ),
                 claims.beats("Table 2: highest AUC-PR", "USAD", _RIVALS, "AUC-PR"),
             ],
             priority=Priority.DETECTION,
@@ -222,7 +230,7 @@ def _papers_tables() -> list[Table]:
                     "USAD",
                     ["OmniAnomaly"],
                     columns.EPOCH.title,
-                    lower=True,
+                    seconds=True,
                 )
             ],
         ),
@@ -257,7 +265,7 @@ def _figures() -> list[Table]:
         group = dataset_name(dataset)
         sample = (f"--entities={SIX_MACHINES}",) if dataset == "smd" else ()
         for terms, label in _TERMS.items():
-            runs = _usad(dataset, f"--terms={terms}")
+            runs = _usad(dataset, f"--terms={terms}")[: None if terms == "both" else 3]
             runs = tuple(run._replace(reductions=sample) for run in runs)
             ablation.append(Row(group, label, runs, (group, f"USAD ({label})")))
     return [
@@ -266,7 +274,7 @@ def _figures() -> list[Table]:
             "down-sampling",
             (1, 5, 10, 20, 50),
             5,
-            claims.steady("Down-sampling barely moves F1", ["1", "5", "10", "20", "50"]),
+            claims.steady("Down-sampling barely moves F1", "5", ["1", "10", "20", "50"]),
         ),
         _study(
             "window",
@@ -287,7 +295,7 @@ def _figures() -> list[Table]:
             "share of noisy training rows",
             (0, 0.01, 0.05, 0.1, 0.2, 0.3),
             0,
-            claims.steady("Noise in up to 5% of the rows barely moves F1", ["0", "0.01", "0.05"]),
+            claims.steady("Noise in up to 5% of the rows barely moves F1", "0", ["0.01", "0.05"]),
         ),
         _table(
             "ablation",

@@ -1,4 +1,4 @@
-"""The table that walks from a published cell to an honest result, one favour at a time."""
+"""The table that walks from a published cell to an honest result, one advantage at a time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +14,15 @@ from experiments.tables.papers.table import (
     by_group,
     dataset_name,
 )
+from experiments.tables.render import findings
+from experiments.tables.render.formats import joined
 from experiments.tables.runs.identity import Run
 
+_PLAIN, _RANKING = "no point adjustment", "no threshold: AUC-PR"
 _NOTE = (
     "Each row keeps the changes of those above it. The score is F1, but in the last row, which"
     " needs no threshold. The controls stand in the model's place at every step, so what the"
-    " model adds is its lead over them."
+    " model adds is its lead over them. ± is the standard deviation over seeds."
 )
 
 
@@ -33,7 +36,7 @@ class Step(NamedTuple):
 
 def last_steps(runs: tuple[Run, ...]) -> list[Step]:
     """The steps with which every walk ends."""
-    return [Step("no point adjustment", runs, "f1"), Step("no threshold: AUC-PR", runs, "auc_pr")]
+    return [Step(_PLAIN, runs, "f1"), Step(_RANKING, runs, "auc_pr")]
 
 
 def table(
@@ -60,8 +63,23 @@ def table(
         rows,
         shown,
         derive=_published_first,
+        summary=_summary,
         priority=Priority.WALK,
     )
+
+
+def _summary(lines: Sequence[Line]) -> list[str]:
+    if not (fall := findings.change(lines, "published", _PLAIN, "score")):
+        return []
+    last = [line for line in lines if line.row.label == _RANKING and not line.state]
+    ours, chance = (
+        joined([f"{line.cells[title].value:.2f}" for line in last], "and")
+        for title in ("score", "random score")
+    )
+    return [
+        f"With no point adjustment and no use of test data, F1 goes {fall}. AUC-PR there is {ours},"
+        f" where random scores get {chance}."
+    ]
 
 
 def _published_first(lines: Sequence[Line]) -> list[Line]:

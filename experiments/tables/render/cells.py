@@ -5,8 +5,8 @@ import functools
 import statistics
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
 
+from experiments.runner.protocols import official_level
 from experiments.tables.papers.reductions import lacked_data
 from experiments.tables.papers.table import (
     NO_DATA,
@@ -22,7 +22,7 @@ from experiments.tables.papers.table import (
     Table,
 )
 from experiments.tables.runs.identity import Run
-from experiments.tables.runs.store import Store, Stored
+from experiments.tables.runs.store import AT_THE_THRESHOLD, CONTROLS, Store, Stored, follow
 
 # Marks and spreads on what is not a result of the method would only crowd the line.
 _BACKGROUND = {"random", "mean", "data", "settings", "windows", "parameters", "compile_s"}
@@ -78,7 +78,8 @@ def _line(table: Table, row: Row, store: Store) -> Line:
             cells[column.title] = Cell(state=state) if state else _ours(parts, row, column, marks)
     if state:
         return Line(row, cells, state, "", "", ())
-    data, machines = stored[0]["data"], tuple(sorted({_machine(one) for one in stored}))
+    data = stored[0]["data"]
+    machines = tuple(sorted({_machine(one) for one in stored if "environment" in one}))
     if len(by_dataset) > 1:
         return Line(row, cells, "", _share(len(parts), len(by_dataset)) + " sets", "", machines)
     entities = _share(1 if row.entity else len(data["entities"]), data["total_entities"])
@@ -92,24 +93,54 @@ def _ours(parts: Sequence[Sequence[Stored]], row: Row, column: Column, marks: st
         path = [*path[:-2], *row.f1.split(".")]
     if path[0] == "mean" and any("mean" not in one for part in parts for one in part):
         return Cell(state=NOT_RUN)  # the run is older than this control
-    if row.entity:
-        path = ["by_entity", row.entity, *path]
-    values = [[_follow(one, path) for one in part] for part in parts]
+    place = ["by_entity", row.entity, ".".join(path)] if row.entity else path
+    values = [[follow(one, place) for one in part] for part in parts]
     if any(None in part for part in values):
         return Cell(state=UNDEFINED)
     # An average over data sets has as many seeds as the one with the fewest.
     by_seed = tuple(statistics.fmean(seed) for seed in zip(*values, strict=False))
     shown = values[0] if len(values) == 1 else [statistics.fmean(part) for part in values]
-    cell = Cell(statistics.fmean(shown), style=column.style, by_seed=by_seed)
+    cell = Cell(
+        statistics.fmean(shown),
+        style=column.style,
+        by_seed=by_seed,
+        by_entity={} if row.entity else _by_entity(parts, ".".join(path)),
+        rule=tuple(_rule(part[0], path) for part in parts if path[0] not in CONTROLS),
+    )
     if not _BACKGROUND.isdisjoint(path):
         return cell
     return cell._replace(spread=statistics.stdev(shown) if len(shown) > 1 else None, marks=marks)
 
 
-def _follow(value: Any, path: Sequence[str]) -> Any:
-    for name in path:
-        value = None if value is None else value.get(name)
-    return value
+def _by_entity(parts: Sequence[Sequence[Stored]], metric: str) -> dict[tuple[str, str], float]:
+    """Each entity's mean over the seeds that stored it. Empty if a data set has no such seed."""
+    found = {}
+    for part in parts:
+        seeds = [one["by_entity"] for one in part]
+        if not (seeds := [rows for rows in seeds if metric in next(iter(rows.values()))]):
+            return {}
+        for name in seeds[0]:
+            values = [rows[name][metric] for rows in seeds]
+            if None not in values:  # as for an entity without an anomaly
+                found[part[0]["settings"]["dataset"], name] = statistics.fmean(values)
+    return found
+
+
+def _rule(stored: Stored, path: Sequence[str]) -> tuple[object, ...]:
+    """What decided a metric, besides the method: its pooling, and any threshold."""
+    settings, data = stored["settings"], stored["data"]
+    pooled = settings["pooled"] and len(data["entities"]) > 1
+    protocol = settings["protocol"] if path[0] == "paper" else ""
+    if protocol == "usad" or not (protocol or path[0] in AT_THE_THRESHOLD):
+        return pooled, protocol
+    if protocol == "tranad_released" and (
+        level := official_level(settings["dataset"], settings["model"])
+    ):
+        return pooled, protocol, level
+    rule = settings["threshold_rule"]
+    tail = settings["tail_level"] if rule == "pot" else None
+    per_channel = settings["per_channel"] and data["channels"] > 1
+    return pooled, protocol, rule, settings["risk"], tail, per_channel
 
 
 def _share(count: int, total: int) -> str:

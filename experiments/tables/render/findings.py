@@ -1,9 +1,26 @@
-"""What the tables show: a grid of claim by data set, and sentences on single results."""
+"""What the tables show: findings in sentences, and a grid of claim by data set."""
 
 from collections.abc import Iterable, Sequence
 
-from experiments.tables.papers.claims import MARGIN, NO, YES, outcomes
-from experiments.tables.papers.table import NO_DATA, NOT_RUN, Line, Table, by_group, dataset_name
+from experiments.tables.papers.claims import (
+    MARGIN,
+    NO,
+    NO_BY_SEEDS,
+    TIE,
+    YES,
+    YES_BY_SEEDS,
+    outcomes,
+)
+from experiments.tables.papers.table import (
+    NO_DATA,
+    NOT_RUN,
+    UNDEFINED,
+    Line,
+    Table,
+    Wording,
+    by_group,
+    dataset_name,
+)
 from experiments.tables.render.formats import joined, pipe_table
 from jaxad.data.datasets import DATASETS
 
@@ -55,6 +72,48 @@ def opening(tables: Iterable[tuple[Table, Sequence[Line]]]) -> str:
     return grid(claims)
 
 
+def summary(tables: Iterable[tuple[Table, Sequence[Line]]]) -> list[str]:
+    """The findings that open a page, each in a sentence or two."""
+    said = []
+    for table, lines in tables:
+        for claim in table.claims:
+            if claim.wording:
+                said.append(_finding(claim.wording, outcomes(claim, lines)))
+        said += table.summary(lines) if table.summary else []
+    return [text for text in said if text]
+
+
+def change(lines: Sequence[Line], first: str, second: str, title: str) -> str:
+    """Such as "from 0.9 to 0.5 on MSL", for two rows of each group that has both. Else empty."""
+    parts = []
+    for name, own in by_group(lines).items():
+        values = {line.row.label: line.cells[title].value for line in own}
+        before, after = values.get(first), values.get(second)
+        if before is not None and after is not None and before != after:
+            parts.append(f"from {before:.2f} to {after:.2f} on {name}")
+    return joined(parts, "and") if parts else ""
+
+
+def _finding(wording: Wording, found: dict[str, str]) -> str:
+    verbs = {YES: wording.yes, NO: wording.no, TIE: "ties"}
+    verbs |= {YES_BY_SEEDS: wording.yes, NO_BY_SEEDS: wording.no}
+    places: dict[str, list[str]] = {verb: [] for verb in verbs.values()}
+    untold = []
+    for name, outcome in found.items():
+        if outcome in verbs:
+            places[verbs[outcome]].append(name)
+        elif name in _DATASET_NAMES and outcome not in (NO_DATA, NOT_RUN, UNDEFINED):
+            untold.append(name)
+    told = [f"{verb} on {joined(names, 'and')}" for verb, names in places.items() if names]
+    if told:
+        rest = f" On {joined(untold, 'and')} the runs cannot tell." if untold else ""
+        return f"{wording.opening}, {wording.subject} {'; it '.join(told)}.{rest}"
+    if untold:
+        question = f"whether {wording.subject} {wording.yes} on {joined(untold, 'or')}"
+        return f"{wording.opening}, the runs cannot tell {question}."
+    return ""
+
+
 def gap(lines: Sequence[Line]) -> list[str]:
     """For each group, how far its first F1 is from the paper's and which later rows come near."""
     groups = by_group(lines).items()
@@ -91,9 +150,9 @@ def _gap(lines: Sequence[Line]) -> str:
     short = {line.row.label: published - (line.cells["F1"].value or 0.0) for line in done}
     distance = short[done[0].row.label]
     if abs(distance) <= MARGIN:
-        return f"F1 is within {MARGIN} of the published one."
+        return f"The mean F1 is within {MARGIN} of the published one."
     side, sign = ("below", 1) if distance > 0 else ("above", -1)
-    start = f"F1 is {abs(distance):.3f} {side} the published one."
+    start = f"The mean F1 is {abs(distance):.3f} {side} the published one."
     if closing := [line for line in done[1:] if sign * short[line.row.label] <= MARGIN]:
         named = [_with_f1(line, done[0]) for line in closing]
         return f"{start} It comes within {MARGIN}, or passes it, with {joined(named, 'or')}."

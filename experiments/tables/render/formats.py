@@ -1,15 +1,38 @@
 """A filled table as Markdown, CSV and LaTeX."""
 
-import csv
-import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from experiments.tables.papers.table import PARTIAL, REDUCED, Line, Table, by_group, dataset_name
+from experiments.tables.papers.table import (
+    ABOVE,
+    BELOW,
+    PARTIAL,
+    REDUCED,
+    Line,
+    Table,
+    by_group,
+    dataset_name,
+)
+from jaxad.cli.outputs import cell as csv_cell
 
-_LATEX = {"±": r"$\pm$", REDUCED: r"$^\dagger$", PARTIAL: r"$^\ddagger$"}
+_LATEX = {
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+    "`": "",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    REDUCED: r"$^\dagger$",
+    PARTIAL: r"$^\ddagger$",
+    ABOVE: r"$^\uparrow$",
+    BELOW: r"$^\downarrow$",
+}
 _LATEX_ROWS = 48  # that fit on a page
+_LATEX_WIDTH = 80  # the characters of a row that fit across one
 
 
 def wrap(text: str, first: str = "") -> str:
@@ -51,7 +74,13 @@ def pipe_table(grid: Sequence[Sequence[str]], left: int) -> str:
 
 def markdown(lines: Sequence[Line]) -> str:
     """The table with all its columns."""
-    return pipe_table([[text.replace("*", "\\*") for text in row] for row in _grid(lines)], left=2)
+    grid = _grid(lines, as_markdown, "**{}**")
+    return pipe_table(grid, left=grid[0].count(""))
+
+
+def as_markdown(text: str) -> str:
+    """Text that Markdown shows as it stands, apart from `code`."""
+    return re.sub(r"[\\*|<\[]|\b_|_\b", r"\\\g<0>", text)
 
 
 def narrow_markdown(table: Table, lines: Sequence[Line]) -> str:
@@ -88,35 +117,46 @@ def measured_on(lines: Sequence[Line]) -> list[str]:
     return [f"Measured on {'; '.join(machines)}."] if machines else []
 
 
+def csv_text(records: Iterable[Sequence[object]]) -> str:
+    """CSV in which None is blank, and no name can pass for a spreadsheet's formula."""
+    texts = (("" if part is None else csv_cell(str(part)) for part in one) for one in records)
+    return "".join(",".join(record) + "\n" for record in texts)
+
+
 def as_csv(lines: Sequence[Line]) -> str:
     """A record for each cell that is not blank."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    text.write("group,row,column,value,spread,state,cut,partial,entities,seeds\n")
+    header = "group,row,column,value,spread,state,cut,partial,entities,seeds"
+    records: list[Sequence[object]] = [header.split(",")]
     for line in lines:
         for title, cell in line.cells.items():
             if str(cell):
                 numbers = ("" if x is None else f"{x:.8g}" for x in (cell.value, cell.spread))
                 marks = (int(mark in cell.marks) for mark in (REDUCED, PARTIAL))
                 place = (line.row.group, line.row.label, title)
-                writer.writerow([*place, *numbers, cell.state, *marks, line.entities, line.seeds])
-    return text.getvalue()
+                records.append([*place, *numbers, cell.state, *marks, line.entities, line.seeds])
+    return csv_text(records)
 
 
 def latex(table: Table, lines: Sequence[Line]) -> str:
-    """A table environment for each page, which needs the booktabs and graphicx packages."""
-    header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in _grid(lines))
-    caption = " ".join([f"{table.title}.", table.note, *footnotes(lines), *measured_on(lines)])
+    """A table environment for each page. It needs booktabs and, if it is wide, graphicx."""
+    grid = _grid(lines, _escaped, r"\textbf{{{}}}")
+    header, *body = (" & ".join(row) + r" \\" for row in grid)
+    left = grid[0].count("")
+    wide = sum(max(map(len, column)) + 2 for column in zip(*_grid(lines), strict=True))
+    scaled = wide > _LATEX_WIDTH
+    environment = "table*" if scaled else "table"
+    note = table.note.replace("\\*", "*")
+    caption = " ".join([f"{table.title}.", note, *footnotes(lines), *measured_on(lines)])
     parts = []
     for start in range(0, len(body), _LATEX_ROWS):
         parts += [
-            r"\begin{table*}",
+            rf"\begin{{{environment}}}",
             rf"\caption{{{_escaped(f'{table.title}, continued.' if start else caption)}}}",
-            r"\resizebox{\textwidth}{!}{%",
-            rf"\begin{{tabular}}{{ll{'r' * (header.count(' & ') - 1)}}}",
+            r"\resizebox{\textwidth}{!}{%" if scaled else r"\centering",
+            rf"\begin{{tabular}}{{{'l' * left}{'r' * (len(grid[0]) - left)}}}",
             *(r"\toprule", header, r"\midrule", *body[start:][:_LATEX_ROWS], r"\bottomrule"),
-            r"\end{tabular}}",
-            r"\end{table*}",
+            r"\end{tabular}" + "}" * scaled,
+            rf"\end{{{environment}}}",
         ]
     return "\n".join(parts) + "\n"
 
@@ -146,13 +186,19 @@ def _reductions(lines: Sequence[Line]) -> list[str]:
     return said
 
 
-def _grid(lines: Sequence[Line]) -> list[list[str]]:
+def _grid(
+    lines: Sequence[Line], escape: Callable[[str], str] = str, bold: str = "{}"
+) -> list[list[str]]:
     """The header and the rows, without the columns that are blank throughout."""
     titles = list(lines[0].cells)
-    grid = [["", "", *titles, "entities", "seeds"]]
+    grid = [["", "", *map(escape, titles), "entities", "seeds"]]
     for at, line in enumerate(lines):
         group = "" if at and lines[at - 1].row.group == line.row.group else line.row.group
-        grid.append([group, line.row.label, *cell_texts(line, titles), line.entities, line.seeds])
+        texts = [
+            bold.format(escape(text)) if line.cells[title].best else escape(text)
+            for title, text in zip(titles, cell_texts(line, titles), strict=True)
+        ]
+        grid.append([escape(group), escape(line.row.label), *texts, line.entities, line.seeds])
     return _without_blank_columns(grid)
 
 
@@ -176,5 +222,5 @@ def _heading(title: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    text = re.sub(r"[&%$#_{}]", r"\\\g<0>", re.sub(r"[`\\]", "", text)).replace("--", "-{}-")
-    return "".join(_LATEX.get(letter, letter) for letter in text)
+    text = "".join(_LATEX.get(letter, letter) for letter in text).replace("--", "-{}-")
+    return "{}" + text if text.startswith(("[", "*")) else text  # or the row's end would take it

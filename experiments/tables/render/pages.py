@@ -7,22 +7,29 @@ from pathlib import Path
 from typing import NamedTuple
 
 from experiments.tables.papers.catalogue import PAPERS, every_table
-from experiments.tables.papers.claims import MARGIN, TIE
+from experiments.tables.papers.claims import CLOSE, MARGIN
 from experiments.tables.papers.table import NO_DATA, NOT_RUN, Line, Table, by_group
 from experiments.tables.render import findings, formats
 from experiments.tables.render.cells import fill
 from experiments.tables.render.formats import wrap
 from experiments.tables.runs.store import Store
+from experiments.tables.significance import LEVEL
 from jaxad.files import atomic_write, write_text
 
 _OUTCOMES = (
-    "**yes** and **no** lie beyond the seeds' spread: two means differ by more than their standard"
-    f" deviations added together, and by over {TIE}. *unclear* lies within it. *one seed* and *2"
-    " machines* are too little to tell by; against a row with several seeds, a row with one is"
-    " given the same spread. An outcome is about our runs, in which the heavy baselines are"
-    " reduced."
+    "**yes** and **no** rest on Wilcoxon's signed-rank test over entities, each averaged over its"
+    f" seeds, at {LEVEL} with Holm's correction over a claim's rivals. *by seeds* marks a t-test"
+    " over seeds instead, where there is one entity or no result is stored for each: it says"
+    " nothing of other entities. *unclear* passes neither way, and in a *tie* the 95% interval of"
+    f" the difference from a rival lies within ±{CLOSE}."
+    " *one seed* and *few entities* are too little for any"
+    " result to pass. Rivals are tested only under one pooling and one threshold rule. An outcome"
+    " is about our runs, in which the heavy baselines are reduced."
 )
-_REACHES = f"A result *reaches* a published one if it is at most {MARGIN} below it."
+_REACHES = (
+    f"A result *reaches* a published one if its 95% interval over seeds ends at most {MARGIN} below"
+    " it, and does not if the whole interval is lower than that."
+)
 _READING = (
     "Two controls with no model stand beside every result, under the same rules: random scores,"
     " and `mean`, the distance from the training mean. AUC-PR uses every test row and no"
@@ -62,12 +69,18 @@ def by_paper(tables: Sequence[Table], store: Store) -> dict[str, list[Filled]]:
 
 
 def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
-    """The claims, then each table. The docs have fewer columns, and no groups without results."""
+    """The findings, the walk, the claims, and then each other table.
+
+    The docs have fewer columns, and no groups without results.
+    """
     about = PAPERS[paper]
-    parts = [f"# {about.TITLE}", wrap(about.SOURCE), wrap(_waiting(tables))]
+    parts = [f"# {about.TITLE}", wrap(about.SOURCE)]
+    parts += ["\n".join(wrap(text, "- ") for text in findings.summary(tables))]
+    parts += [wrap(_waiting(tables))]
+    parts += [_section(one, for_docs) for one in tables if one.table.name == "walk"]
     if claims := findings.opening(tables):
         published = any(column.tables for one in tables for column in one.table.columns)
-        parts += [claims, wrap(f"{_OUTCOMES} {_REACHES}" if published else _OUTCOMES)]
+        parts += ["## Claims", claims, wrap(f"{_OUTCOMES} {_REACHES}" if published else _OUTCOMES)]
     parts += ["## Reading the tables", wrap(about.PROTOCOL), wrap(_READING)]
     if for_docs:
         source = (
@@ -77,7 +90,7 @@ def page(paper: str, tables: Sequence[Filled], for_docs: bool = False) -> str:
         )
         machines = formats.measured_on([line for one in tables for line in one.lines])
         parts.append(wrap(" ".join([source, *machines])))
-    parts += [_section(one, for_docs) for one in tables]
+    parts += [_section(one, for_docs) for one in tables if one.table.name != "walk"]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

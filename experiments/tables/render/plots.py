@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.tables.papers.table import REDUCED, Line
+from experiments.tables.papers.table import REDUCED, Line, by_group
 
 _OURS, _PLAIN, _CHANCE, _PAPER = "#1f4e8c", "#d9822b", "#8a8a8a", "#222222"
 _CURVES = {
@@ -57,22 +57,32 @@ def bars(lines: Sequence[Line]) -> Figure:
 
 
 def critical_differences(lines: Sequence[Line]) -> Figure:
-    """Mean ranks, with a bar beside methods that do not differ significantly."""
-    figure, panels = _panels(lines, 4.6, 4.0)
-    for axes, own in panels:
+    """Mean ranks on an axis, with a bar under each group of methods that do not differ."""
+    groups = by_group([line for line in lines if not line.state])
+    heights = [1.0 + 0.3 * math.ceil(len(own) / 2) for own in groups.values()]
+    figure = Figure(figsize=(7, sum(heights)), layout="constrained")
+    panels = figure.subplots(len(groups), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (group, own) in zip(panels, groups.items(), strict=True):
         ranks, reach = _values(own, "rank"), _values(own, "alike up to rank")
-        axes.plot(ranks, range(len(own)), "o", color=_OURS, label="mean rank")
-        for at in range(len(own)):
-            if reach[at] > max(ranks[at], *reach[:at], 0):
-                label = "not significantly different"
-                axes.plot(
-                    [ranks[at], reach[at]], [at, at], color=_PLAIN, lw=4, zorder=1, label=label
-                )
-        axes.set_yticks(range(len(own)), [line.row.label for line in own])
-        axes.set(xlim=(len(own) + 0.3, 0.7), ylim=(len(own) - 0.5, -0.5))
-        axes.set_xlabel(f"mean rank (Friedman p = {own[0].cells['Friedman p']})")
-        axes.grid(alpha=0.25)
-    return _with_legend(figure, 2)
+        count, half = len(own), math.ceil(len(own) / 2)
+        cliques = [at for at in range(count) if reach[at] > max(ranks[at], *reach[:at], 0)]
+        for bar, at in enumerate(cliques, start=1):
+            axes.plot([ranks[at], reach[at]], [0.4 * bar] * 2, color=_PLAIN, lw=4, zorder=3)
+        top, margin = 0.4 * len(cliques) + 0.7, 0.04 * count
+        for at, line in enumerate(own):
+            # The better half is named on the left, and the outermost first, so no lines cross.
+            left = at < half
+            edge, depth = (1 - margin, top + at) if left else (count + margin, top + count - 1 - at)
+            axes.plot([ranks[at], ranks[at], edge], [0, depth, depth], color=_OURS, lw=1)
+            text, side = f" {line.row.label} ({ranks[at]:.2f}) ", "right" if left else "left"
+            axes.text(edge, depth, text, ha=side, va="center", parse_math=False)
+        axes.set(xlim=(1 - margin, count + margin), ylim=(top + half - 0.5, 0), yticks=[])
+        axes.set_xticks(range(1, count + 1))
+        axes.xaxis.tick_top()
+        axes.spines[["left", "right", "bottom"]].set_visible(False)
+        title = f"Mean rank by {group} (Friedman p = {own[0].cells['Friedman p']})"
+        axes.set_title(title, size=11)
+    return figure
 
 
 def accuracy_against_time(stressed: Sequence[str], lines: Sequence[Line]) -> Figure:

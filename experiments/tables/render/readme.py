@@ -27,12 +27,13 @@ _F1_NOTE = (
     " were run."
 )
 _DETECTORS = (
-    *("auto", "auto_offline", "usad", "tranad", "tranad_released", "anomaly_transformer"),
-    *("knn", "pca", "mean", "random"),
+    *("auto", "auto_offline", "usad", "tranad", "tranad_released", "knn", "pca", "mean", "random"),
+    *("anomaly_transformer, pooled", "pca, pooled", "mean, pooled"),
 )
 _AUC_NOTE = (
     "Each cell is AUC-PR, the area under the precision-recall curve, averaged over entities and"
     " seeds. It needs no threshold and uses no adjustment. Every method has its default settings."
+    " A pooled row has one model for all entities, and the others have one for each."
 )
 _MARKS = {REDUCED: "was shortened to save time", PARTIAL: "lacked some of the entities"}
 
@@ -67,7 +68,7 @@ def _detection(store: Store) -> str:
     for model in _DETECTORS:
         if ("MSL", model) in lines:
             cells = [_texts(lines[name, model], ["AUC-PR"])[0] for name in _SETS]
-            rows.append([f"`{model}`", *cells])
+            rows.append([re.sub(r"^\w+", r"`\g<0>`", model), *cells])
     return _with_note(rows, _AUC_NOTE)
 
 

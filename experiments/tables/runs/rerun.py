@@ -34,6 +34,7 @@ class Job(NamedTuple):
     arguments: tuple[str, ...]
     name: str
     seconds: float = 0.0  # estimated, on one core
+    batch: str = ""  # jobs with the same one are made in turn by one process, to compile once
 
 
 class Plan(NamedTuple):
@@ -42,7 +43,7 @@ class Plan(NamedTuple):
     jobs: list[Job]  # the most important first
     stored: int  # how many trainings are stored already
     lacking: list[str]  # the data set of each job whose data is not here
-    without_mean: list[Path]  # stored runs that only lack the `mean` control
+    without_controls: list[Path]  # stored runs that only lack some of their controls' results
 
     def describe(self, workers: int = 1) -> str:
         """What will be run and for about how long, as commands that work by themselves too."""
@@ -57,8 +58,8 @@ class Plan(NamedTuple):
                 f"# About {hours / workers:.1f} hours with {workers} at a time, or {hours:.1f} on"
                 " one CPU core. The most important come first."
             )
-        if self.without_mean:
-            lines.append(f"# {len(self.without_mean)} stored runs gain `mean`, without training.")
+        if count := len(self.without_controls):
+            lines.append(f"# {count} stored runs gain their controls, without training.")
         for job in self.jobs:
             command = f"python -m experiments.run {shlex.join(job.arguments)}"
             lines.append(f"{command}  # {job.seconds / 60:.1f} min")
@@ -73,8 +74,15 @@ def plan(
     wanted_keys = {run.key for run in wanted}
     wanted_whole = {run.key for run in wanted if not run.may_stand}
     here = functools.cache(functools.partial(_at_hand, data_dir=data_dir))
+    against_controls = {
+        run.key
+        for table in chosen
+        if any(claim.against_controls for claim in table.claims)
+        for row in table.rows
+        for run in row.runs
+    }
     queued, done, lacking = [], 0, []
-    without_mean: set[Path] = set()
+    without_controls: set[Path] = set()
     for priority, runs in _by_training(every):
         keys = wanted_keys.intersection(run.key for run in runs)
         if not keys:
@@ -86,10 +94,11 @@ def plan(
         # A run that lacked some entities is made again by whoever has more of them.
         if not missing and not any(_outgrown(stored[key], at_hand) for key in keys & wanted_whole):
             done += 1
-            without_mean.update(
+            without_controls.update(
                 stored[key]["path"]
                 for key in keys
-                if "mean" not in stored[key] and at_hand.issuperset(stored[key]["data"]["entities"])
+                if _lacks_controls(stored[key], key in against_controls)
+                and at_hand.issuperset(stored[key]["data"]["entities"])
             )
         elif at_hand and asked <= at_hand:
             job = _job(runs, len(asked or at_hand))
@@ -97,7 +106,7 @@ def plan(
         else:
             lacking.append(settings["dataset"])
     jobs = [job for _, job in sorted(queued)]
-    return Plan(jobs, done, lacking, sorted(without_mean))
+    return Plan(jobs, done, lacking, sorted(without_controls))
 
 
 def default_workers() -> int:
@@ -117,8 +126,20 @@ def execute(
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in every_worker:
         idle.put(worker)
+    worked: list[bool | None] = [None] * len(jobs)
+    batches: dict[str | int, list[int]] = {}
+    for number, job in enumerate(jobs, start=1):
+        batches.setdefault(job.batch or number, []).append(number)
 
-    def make(number: int, job: Job) -> bool | None:
+    def make_batch(numbers: list[int]) -> None:
+        worker = idle.get()
+        try:
+            for number in numbers:
+                worked[number - 1] = make(number, jobs[number - 1], worker)
+        finally:
+            idle.put(worker)
+
+    def make(number: int, job: Job, worker: Worker) -> bool | None:
         """Whether it worked, or None if it was not started."""
         if interrupted.is_set() or (minutes and time.monotonic() - began > 60 * minutes):
             return None
@@ -126,11 +147,8 @@ def execute(
         folder = out_dir / "work" / job.name
         folder.mkdir(parents=True, exist_ok=True)
         places = [f"--out_dir={folder}", f"--data_dir={data_dir}", "--nopictures"]
-        log, worker = folder / "log.txt", idle.get()
-        try:
-            status = worker.run([*job.arguments, *places], log)
-        finally:
-            idle.put(worker)
+        log = folder / "log.txt"
+        status = worker.run([*job.arguments, *places], log)
         if interrupted.is_set():
             return None
         if status:
@@ -144,7 +162,7 @@ def execute(
 
     with concurrent.futures.ThreadPoolExecutor(workers) as pool:
         try:
-            worked = list(pool.map(make, range(1, len(jobs) + 1), jobs))
+            list(pool.map(make_batch, batches.values()))
         finally:
             interrupted.set()
             for worker in every_worker:
@@ -154,12 +172,12 @@ def execute(
     return [job for job, outcome in zip(jobs, worked, strict=True) if outcome is False]
 
 
-def add_means(paths: Iterable[Path], out_dir: Path, data_dir: str = "") -> None:
-    """Store these runs again, with the `mean` control."""
-    from experiments.tables.runs.backfill import add_mean  # slow to import, and seldom needed
+def add_controls(paths: Iterable[Path], out_dir: Path, data_dir: str = "") -> None:
+    """Store these runs again, with all of their controls' results."""
+    from experiments.tables.runs import backfill  # slow to import, and seldom needed
 
     for path in paths:
-        add_mean(path, out_dir / "results", data_dir)
+        backfill.add_controls(path, out_dir / "results", data_dir)
 
 
 def _at_hand(dataset: str, convention: str, data_dir: str) -> set[str]:
@@ -176,6 +194,13 @@ def _share_cores(workers: int) -> list[set[int]]:
         return [set() for _ in range(workers)]
     cores = sorted(os.sched_getaffinity(0))
     return [set(cores[worker % len(cores) :: workers]) for worker in range(workers)]
+
+
+def _lacks_controls(stored: store.Stored, on_each_entity: bool) -> bool:
+    first, *others = stored["by_entity"].values()
+    return "mean" not in stored or (
+        on_each_entity and bool(others) and "random.auc_pr" not in first
+    )
 
 
 def _outgrown(stored: store.Stored, at_hand: set[str]) -> bool:

@@ -1,4 +1,4 @@
-"""The benchmark data sets: `DATASETS` names them and `load_dataset` loads one."""
+"""Data sets: `DATASETS` names the benchmarks, and `load_dataset` loads one, or your own folder."""
 
 from jaxad.data.datasets.registry import DATASETS, load_dataset
 

@@ -42,16 +42,18 @@ _SAFE_NAME = re.compile(r"\w[\w.+-]*")
 
 
 def load_dataset(
-    name: str,
+    name: str | os.PathLike[str],
     data_dir: str | os.PathLike[str] | None = None,
     entities: Sequence[str] | str | None = None,
     *,
     convention: str = "standard",
 ) -> Dataset:
-    """Load a benchmark data set, downloading it first if it is public and not here yet.
+    """Load your own data set or a benchmark, which is downloaded if it is public and not here yet.
 
     Args:
-        name: One of `DATASETS`.
+        name: One of `DATASETS`, or a folder with `train/NAME.csv`, `test/NAME.csv` and
+            `test_label/NAME.csv` for each entity, or with files of TSB-AD. Write `./msl` for a
+            folder that has a benchmark's name.
         data_dir: The data folder. The default is `JAXAD_DATA`, else the user's cache folder.
         entities: The entities to load, or "all". By default, those whose files are here, or
             all of them if none is.
@@ -67,19 +69,46 @@ def load_dataset(
         >>> load_dataset("synthetic", entities=["S-1"]).entities[0].test.shape[1]
         8
     """
-    name = _choose("data set", name, DATASETS)
+    name = canonical_name(name)
     convention = _choose("convention", convention, CONVENTIONS)
     source, folder = _locate(name, data_dir, convention)
     asked = entities.split(",") if isinstance(entities, str) else entities or ()
     try:
         return _load(
-            name, source, folder, [str(entity).strip() for entity in asked if entity != ""]
+            short_name(name),
+            source,
+            folder,
+            [str(entity).strip() for entity in asked if entity != ""],
         )
     except OSError as error:
         raise JaxadError(
             f"Cannot use {error.filename or folder.path} ({error.strerror}): "
             "check its permissions, or choose another data folder."
         ) from None
+
+
+def canonical_name(name: str | os.PathLike[str]) -> str:
+    """One spelling for each data set: a name in `DATASETS`, or else a folder's path.
+
+    A folder within the working one is `./` and its relative path, so that both can move together.
+    """
+    if isinstance(name, str) and name.lower() in DATASETS:
+        return name.lower()
+    text = os.fspath(name)
+    path = Path(os.path.abspath(os.path.expanduser(text)))  # noqa: PTH100, PTH111  (keeps links)
+    if text and path.is_dir():
+        within = path.is_relative_to(Path.cwd())
+        return f"./{path.relative_to(Path.cwd()).as_posix()}" if within else str(path)
+    if text and path.exists():
+        raise JaxadError(f"{text} is a file: a data set is a folder with train/ and test/ in it.")
+    if not isinstance(name, str) or Path(text).name != text:
+        raise JaxadError(f"There is no folder {text}.")
+    return _choose("data set", text, DATASETS, ", or give a folder")
+
+
+def short_name(name: str) -> str:
+    """What to call the data set with this canonical name: a folder goes by its last part."""
+    return name if name in DATASETS else (Path.cwd() / name).name
 
 
 def entities_here(name: str, convention: str, data_dir: str) -> set[str]:
@@ -93,6 +122,9 @@ def entities_here(name: str, convention: str, data_dir: str) -> set[str]:
 def _locate(
     name: str, data_dir: str | os.PathLike[str] | None, convention: str
 ) -> tuple[Source, Folder]:
+    if name not in DATASETS:
+        folder = Folder(Path(name), "mend it", convention)
+        return importlib.import_module(f"{__package__}.own").source_of(folder), folder
     source = getattr(importlib.import_module(f"{__package__}.{_MODULES[name]}"), name.upper())
     root = Path(data_dir or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
     cure = "replace it, or delete it to download it again" if source.address else "replace it"
@@ -105,7 +137,13 @@ def _unfinished(name: str, folder: Folder) -> Path:
 
 
 def _load(name: str, source: Source, folder: Folder, asked: list[str]) -> Dataset:
-    known = sorted(filter(_SAFE_NAME.fullmatch, set(source.entities(folder))), key=_natural_order)
+    known = sorted(set(source.entities(folder)), key=_natural_order)
+    # These names go into addresses and paths, and some come from a downloaded list.
+    if source.address and (unsafe := [one for one in known if not _SAFE_NAME.fullmatch(one)]):
+        known = [one for one in known if one not in unsafe]
+        folder.note(
+            f"Left out, as a name may have only letters, digits and _.+-: {_listing(unsafe)}."
+        )
     if not known:
         raise _not_here(name, source, folder)
     unfinished = _unfinished(name, folder)
@@ -129,11 +167,11 @@ def _load(name: str, source: Source, folder: Folder, asked: list[str]) -> Datase
             f"{_listing(absent)}. {cure if source.address else source.how_to_get}"
         )
     loaded = tuple(source.read(folder, entity) for entity in wanted)
-    _note_changed_files(source, folder, wanted)
+    edited = _edited_files(source, folder, wanted)
     total = max(len(known), source.published_entities)
     if total > len(known):
         folder.note(f"{folder.path} holds {len(known)} of {total} entities. {source.how_to_get}")
-    return Dataset(name, loaded, total, tuple(absent), tuple(folder.notes))
+    return Dataset(name, loaded, total, tuple(absent), tuple(folder.notes), tuple(edited))
 
 
 def _is_here(source: Source, folder: Folder, entity: str) -> bool:
@@ -170,7 +208,7 @@ def _not_here(name: str, source: Source, folder: Folder, missing: Sequence[str] 
     return JaxadError(f"Cannot load {name}: {folder.path} {lacks}. {source.how_to_get}")
 
 
-def _note_changed_files(source: Source, folder: Folder, entities: list[str]) -> None:
+def _edited_files(source: Source, folder: Folder, entities: list[str]) -> list[str]:
     changed = [
         file
         for file in filter(folder.has, _files_of(source, folder, entities))
@@ -181,6 +219,7 @@ def _note_changed_files(source: Source, folder: Folder, entities: list[str]) -> 
             f"Files in {folder.path} differ from their published hashes, so results are not "
             f"comparable with published ones: {_listing(changed)}."
         )
+    return changed
 
 
 def _find_entity(name: str, source: Source, asked: str, known: list[str]) -> str:
@@ -196,13 +235,15 @@ def _find_entity(name: str, source: Source, asked: str, known: list[str]) -> str
     return _choose(f"{name} entity", asked, [*known, *source.other_entities])
 
 
-def _choose(kind: str, asked: str, known: Sequence[str]) -> str:
+def _choose(kind: str, asked: str, known: Sequence[str], otherwise: str = "") -> str:
     by_lower_case = {option.lower(): option for option in known}
     if asked.lower() in by_lower_case:
         return by_lower_case[asked.lower()]
     closest = difflib.get_close_matches(asked.lower(), by_lower_case, n=1, cutoff=0.4)
     hint = f" Did you mean {by_lower_case[closest[0]]}?" if closest else ""
-    raise JaxadError(f"Unknown {kind} {asked!r}.{hint} Choose from {_listing(known, 30)}.")
+    raise JaxadError(
+        f"Unknown {kind} {asked!r}.{hint} Choose from {_listing(known, 30)}{otherwise}."
+    )
 
 
 def _listing(items: Sequence[str], limit: int = 10) -> str:

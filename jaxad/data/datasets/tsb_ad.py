@@ -1,6 +1,7 @@
 """TSB-AD: series from many sources, curated by Liu and Paparrizos (NeurIPS 2024)."""
 
 import re
+from pathlib import Path
 
 from jaxad.data.datasets.cache import Arrays, cached
 from jaxad.data.datasets.parsing import Sheet, note_unchecked
@@ -17,9 +18,19 @@ def train_rows(series: str) -> int:
     return int(series.split("_")[-3])
 
 
+def csv_files(folder: Folder) -> list[Path]:
+    """The files that should be series."""
+    return folder.glob("*.csv") + folder.glob(f"{_SUBFOLDER}/*.csv")
+
+
 def _entities(folder: Folder) -> list[str]:
-    paths = folder.glob("*.csv") + folder.glob(f"{_SUBFOLDER}/*.csv")
-    return [path.stem for path in paths if _FILE_STEM.fullmatch(path.stem)]
+    series = []
+    for path in csv_files(folder):
+        if _FILE_STEM.fullmatch(path.stem):
+            series.append(path.stem)
+        else:
+            folder.note(f"{path} is not named as a series of TSB-AD, and was left out.")
+    return series
 
 
 def _files(folder: Folder, entity: str) -> list[str]:

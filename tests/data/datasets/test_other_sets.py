@@ -81,7 +81,8 @@ def test_tsb_ad_scores_whole_files_and_says_so(tmp_path, write, folder):
     write(f"{folder}/file_list.csv", ["file_name"])
     dataset = load_dataset("tsb_ad", tmp_path)
     assert "2 of 200 entities, 1 to 2 channels, 9 training and 20 test rows" in dataset.describe()
-    assert "scored whole" in dataset.notes[0]
+    assert "file_list.csv is not named as a series" in dataset.notes[0]
+    assert "scored whole" in dataset.notes[1]
     (entity,) = load_dataset("tsb_ad", tmp_path, ["2"]).entities
     assert entity.name == first and np.array_equal(entity.train, entity.test[:4])
     assert entity.test[entity.labels].tolist() == [[7.5, 2]]

@@ -36,7 +36,8 @@ def test_part_of_a_set_is_recorded(tmp_path, make_nasa):
 
 def test_a_users_own_entities_load_unless_their_names_are_unsafe(tmp_path, make_nasa):
     make_nasa(tmp_path, ["pump", "../escape"])
-    assert names(load_dataset("msl", tmp_path)) == ["pump"]
+    dataset = load_dataset("msl", tmp_path)
+    assert names(dataset) == ["pump"] and "../escape" in dataset.notes[0]
 
 
 def test_files_that_differ_from_the_published_ones_load_with_a_note(tmp_path, make_nasa):

@@ -62,18 +62,21 @@ def test_a_slow_run_lets_quicker_tables_pass_unless_it_is_a_headline(monkeypatch
     assert order == [slow, quick, (*slow, "--latent=3"), (*slow, "--seed=1")]
 
 
-def test_a_run_stored_without_the_mean_control_gains_what_a_new_run_has(command, tmp_path):
+def test_a_run_stored_without_its_controls_gains_what_a_new_run_has(command, tmp_path):
     flags = ("--model=pca", "--dataset=synthetic", "--entities=S-1", "--buffer=4")
     assert command(*flags, "--also=protocol=tranad", "--out_dir=run", "--nopictures")[0] == 0
     path = store.add(tmp_path / "run", tmp_path / "old")
     new, old = json.loads(path.read_text()), json.loads(path.read_text())
     del old["summary"]["mean"], old["trade_offs"][0]["summary"]["mean"]
+    for kept in (old["by_entity"], old["trade_offs"][0]["by_entity"]):
+        del kept["mean.paper.f1"], kept["random.paper.f1"]
+    del old["by_entity"]["mean.auc_pr"], old["by_entity"]["random.auc_pr"]
     path.write_text(json.dumps(old))
     tables, before = [table_of(flags)], store.load(path.parent)
     assert fill(tables[0], before)[0].cells["mean F1"].state == "not run"
     plan = rerun.plan(tables, tables, before)
-    assert (plan.jobs, plan.without_mean) == ([], [path])
-    rerun.add_means(plan.without_mean, tmp_path)
+    assert (plan.jobs, plan.without_controls) == ([], [path])
+    rerun.add_controls(plan.without_controls, tmp_path)
     assert json.loads((tmp_path / "results" / path.name).read_text()) == new
 
 

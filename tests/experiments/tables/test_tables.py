@@ -5,9 +5,7 @@ import io
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import stats
 
 from experiments.runner import command_line
 from experiments.runner.config import Experiment
@@ -19,7 +17,7 @@ from experiments.tables.render.cells import _published, fill
 from experiments.tables.runs import rerun, store
 from experiments.tables.runs.identity import Run
 from jaxad.errors import JaxadError
-from tests.experiments.tables.made_up import stored
+from tests.experiments.tables.made_up import results, stored
 
 pytestmark = pytest.mark.xdist_group("tables")
 
@@ -104,6 +102,42 @@ def test_the_walk_of_tranad_ends_with_no_step_that_reads_test_rows():
         assert (after.reads_test_rows(), after.entities, after.data_scaling) == ({}, "", "")
 
 
+@pytest.mark.parametrize("paper", ["usad", "tranad", "anomaly_transformer"])
+def test_a_page_opens_with_its_findings_and_then_the_walk(paper):
+    opening, first, *_ = (DOCS / f"{paper}.md").read_text("utf-8").split("\n## ")
+    assert opening.count("\n- ") >= 4 and "|" not in opening
+    assert "--table=walk" in first
+
+
+@pytest.mark.parametrize(
+    ("paper", "name", "ours", "rival", "title"),
+    [
+        ("tranad", "2", "TranAD", "GDN", "F1"),
+        ("tranad", "2_official", "TranAD, official", "GDN", "F1"),
+        ("leaderboard", "sets", "anomaly_transformer, pooled", "pca", "AUC-PR"),
+    ],
+)
+def test_other_thresholds_and_pooling_are_noticed(tmp_path, paper, name, ours, rival, title):
+    for row in table(paper, name).rows:
+        if row.group == "MSL" and row.label in (ours, rival):
+            stored(tmp_path, *row.runs[0].arguments)
+    found = lines(tmp_path, paper, name)
+    claim = claims.beats("", ours, [rival], title)
+    assert claims.outcomes(claim, [found["MSL", ours], found["MSL", rival]]) == {
+        "MSL": claims.UNLIKE
+    }
+
+
+def test_a_variant_has_the_entities_results_only_where_its_change_cannot_move_them(tmp_path):
+    record = results([MSL, "--also=risk=0.1"])
+    for variant in record["trade_offs"]:
+        variant["summary"]["auc_pr"] = record["summary"]["auc_pr"]
+    (tmp_path / "results.json").write_text(json.dumps(record))
+    own, other_alpha, *_, other_risk = store.read(store.add(tmp_path, tmp_path / "store"))
+    assert other_risk["by_entity"]["a"] == {"auc_pr": own["by_entity"]["a"]["auc_pr"]}
+    assert other_alpha["by_entity"]["a"] == {}
+
+
 def test_the_tables_of_the_docs_are_narrow():
     for path in DOCS.glob("*.md"):
         rows = [row for row in path.read_text("utf-8").splitlines() if row.startswith("|")]
@@ -137,7 +171,7 @@ def test_a_cell_is_the_mean_and_deviation_over_seeds_beside_the_papers_and_a_con
     found = lines(tmp_path)
     msl, smd = found["MSL", "USAD"], found["SMD", "USAD"]
     shown = [str(msl.cells[title]) for title in ("F1", "paper F1", "random F1")]
-    assert (shown, msl.seeds) == (["0.850 ± 0.071", "0.911", "0.500"], "2 of 3")
+    assert (shown, msl.seeds) == (["0.850 ± 0.071", "0.911", "0.500"], "2 of 10")
     assert (str(smd.cells["F1"]), smd.entities) == ("0.950‡", "2 of 3")
     assert [found[name, "USAD"].state for name in ("SMAP", "SWaT")] == ["not run", "no data"]
     assert outcomes(tmp_path, 0) == {
@@ -194,7 +228,7 @@ def test_a_mean_and_a_comparison_wait_for_all_their_runs(tmp_path):
     stored(tmp_path, MSL, "--terms=reconstruction", f1=0.8)
     assert outcomes(tmp_path, 0, name="ablation")["MSL"] == "not run"
     stored(tmp_path, MSL, "--seed=1", f1=0.9)
-    for f1, outcome in ((0.85, "yes"), (0.95, "no")):
+    for f1, outcome in ((0.85, "yes, by seeds"), (0.95, "no, by seeds")):
         stored(tmp_path, MSL, "--terms=adversarial", f1=f1)
         assert outcomes(tmp_path, 0, name="ablation")["MSL"] == outcome
 
@@ -286,7 +320,8 @@ def test_after_all_planned_runs_no_cell_is_left_and_every_plot_is_drawn(tmp_path
     assert rerun.plan(every, every, full).jobs == []
     kinds = {}
     for paper, tables in pages.by_paper(every, full).items():
-        assert "not run" not in pages.page(paper, tables).lower()
+        page = pages.page(paper, tables)
+        assert "not run" not in page.lower() and claims.UNLIKE not in page
         assert all(
             claims.outcomes(claim, one.lines) for one in tables for claim in one.table.claims
         )
@@ -296,14 +331,6 @@ def test_after_all_planned_runs_no_cell_is_left_and_every_plot_is_drawn(tmp_path
     assert len(kinds) == 4
     for one in kinds.values():
         assert all(axes.has_data() for axes in one.table.plot(one.lines).axes)
-
-
-def test_the_rank_tests_agree_with_scipy():
-    results = np.random.default_rng(0).random((6, 9)) + np.linspace(0, 1, 6)[:, None]
-    for other in results[1:]:
-        expected = stats.wilcoxon(results[0], other).pvalue
-        assert ranks.wilcoxon(results[0], other) == pytest.approx(expected)
-    assert ranks.wilcoxon(results[0], results[0]) == ranks.friedman(np.ones((3, 6))) == 1
 
 
 @pytest.mark.parametrize(
@@ -317,11 +344,11 @@ def test_the_rank_tests_agree_with_scipy():
 )
 def test_a_method_is_first_alone_only_if_the_tests_say_so(first, outcome):
     given = [
-        Line(Row(f"set {at}", label, ()), dict.fromkeys(ranks.RANKED, Cell(value)), "", "", "", ())
+        Line(Row(f"set {at}", label, ()), {"F1": Cell(value)}, "", "", "", ())
         for at, own in enumerate(first)
         for label, value in (("a", own), ("b", 2.0), ("c", 1.0))
     ]
-    found = claims.outcomes(ranks.first_alone("", "a"), ranks.ranked(given))
+    found = claims.outcomes(ranks.first_alone("", "a"), ranks.ranked({"F1": "abc"}, given))
     assert set(found.values()) == {outcome}
 
 
