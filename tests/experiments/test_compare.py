@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import average_precision_score
 
-from experiments import compare, run
+from experiments import benchmark, compare, detection, learning, run
 from experiments.published import tsb_ad_m
 from experiments.runner.config import read_config
 from experiments.runner.measure import vus_buffer
@@ -292,3 +292,28 @@ def test_tsb_ad_53_takes_each_series_buffer_unless_one_is_given():
         experiment = read_config(["--model=mean", "--dataset=tsb_ad_53", *flags]).experiment
         assert vus_buffer(experiment, series) == buffer
     assert listed != 100
+
+
+def test_one_entity_is_tested_over_seeds_and_one_without_an_anomaly_is_left_out(compared):
+    make_data("one", names=["a"])
+    make_data("two", names=["a", "b", "quiet"])
+    Path("two/test/quiet.csv").write_text(Path("two/train/quiet.csv").read_text())
+    results = compared(*BOTH, "--datasets=one,two", "--seeds=0,1", "--metrics=auc_pr")
+    assert set(results.entity[results.auc_pr.isna()]) == {"quiet"}
+    verdicts = pd.read_csv("runs/compare/tests.csv").query("column == 'Steps is' and row == 'mean'")
+    assert list(verdicts.state) == ["better, by seeds", "few entities", "few entities"]
+    assert "By AUC-PR over 3 entities" in text("table.md")
+
+
+def test_the_other_commands_take_a_folder(command, made, monkeypatch):
+    make_data("few", names=["a", "b"])
+    (work,) = benchmark._workloads(benchmark.Options(models="pca", dataset="few"), [])
+    assert list(work[2]) == ["a", "b"]
+    monkeypatch.setattr(detection, "measure_all", lambda _, sets: made.append(sets))
+    monkeypatch.setattr(detection, "tables", lambda _: {})
+    assert command("--datasets=few", main=detection.main)[0] == 0
+    assert [entity.name for entity in made[0]["few"]] == ["a", "b"]
+    monkeypatch.setattr(
+        learning, "compare", lambda _, found, seed: pd.DataFrame([len(found) + 0.5])
+    )
+    assert "2.5" in command("--dataset=few", main=learning.main)[1]

@@ -185,7 +185,7 @@ def _means_note(
         over += f" (on {formats.joined(single, 'and')}, over seeds)"
     said = [
         f"Means over entities and {counted(usual, 'seed')}, ± half the 95% t interval over {over}.",
-        "The highest is in bold. mean and random are controls with no model.",
+        "The highest is in bold. The controls, mean and random, use no model.",
     ]
     if fewer := [line for line in lines if not line.state and line.seeds != f"{usual}"]:
         counts = [f"{line.row.label} on {line.row.group} has {line.seeds}" for line in fewer]
@@ -221,7 +221,8 @@ def _tests(
     note = (
         f"The difference is {first}'s result less the rival's, ± half its 95% t interval. p is"
         " that of Wilcoxon's signed-rank test over entities, each averaged over its seeds, with"
-        " Holm's correction within each group of rows. A single entity has a t-test over seeds."
+        " Holm's correction within each group of rows. It is 1 where the ranks and the mean point"
+        " opposite ways. A single entity has a t-test over seeds."
         f" In a tie, the interval lies within ±{claims.CLOSE}."
     )
     outcomes = {duel.outcome for own in duels.values() for duel in own.values()}

@@ -114,18 +114,23 @@ def tables() -> list[Table]:
         for group, datasets in [*((name, [one]) for name, one in sets.items()), ("average", _RISKS)]
         for label, (printed, flags) in _ABLATIONS.items()
     ]
-    models = {"ocsvm": 1, "iforest": 1, "lof": 1, "random": 3, "mean": 1, _MODEL: 3}  # seeds
-    labels = {"random": "random scores", "mean": "`mean`"}
+    entries = [
+        *((method_name(model), model, 1, "--nopooled") for model in ("ocsvm", "iforest", "lof")),
+        ("random scores", "random", 3, "--nopooled"),
+        ("`mean`", "mean", 1, "--nopooled"),
+        (TITLE, _MODEL, 3, "--nopooled"),
+        (f"{TITLE}, pooled", _MODEL, 3, "--pooled"),
+    ]
     kinds = [
         Row(
             kind,
-            labels.get(model, method_name(model)),
-            _runs(model, "neurips_ts", "--entities=0,1,2,3,4", "--pooled", seeds=seeds),
+            label,
+            _runs(model, "neurips_ts", "--entities=0,1,2,3,4", pooling, seeds=seeds),
             None,
             f"{at}",
         )
         for at, kind in enumerate(_KINDS)
-        for model, seeds in models.items()
+        for label, model, seeds, pooling in entries
     ]
     pooled = f"{TITLE}, pooled", list(_POOLED)
     detection = columns.accuracy("P R F1", "1")
@@ -195,14 +200,15 @@ def tables() -> list[Table]:
             "The paper generates one long series and plots its results. These are the benchmark's"
             " five files of one kind each, with 150 training and 250 test rows, so they are weak"
             " evidence: the last three have one test anomaly each, at the same rows of the same"
-            " waves. The kinds are inferred from the files' names. Every method is pooled.",
+            " waves. The kinds are inferred from the files' names. All but the last row"
+            " have a model for each file.",
             kinds,
             [Column("F1", "adjusted_f1"), Column("plain F1", "f1"), Column("AUC-PR", "auc_pr")],
             [
                 claims.beats(
                     "The model has the highest F1",
                     TITLE,
-                    [row.label for row in kinds[: len(models) - 1]],
+                    [label for label, model, *_ in entries if model != _MODEL],
                 )
             ],
             plots.bars,

@@ -142,6 +142,9 @@ def latex(table: Table, lines: Sequence[Line]) -> str:
     grid = _grid(lines, _escaped, r"\textbf{{{}}}")
     header, *body = (" & ".join(row) + r" \\" for row in grid)
     left = grid[0].count("")
+    for at in range(1, len(lines)):
+        if lines[at].row.group != lines[at - 1].row.group:
+            body[at] = f"\\addlinespace\n{body[at]}"
     wide = sum(max(map(len, column)) + 2 for column in zip(*_grid(lines), strict=True))
     scaled = wide > _LATEX_WIDTH
     environment = "table*" if scaled else "table"

@@ -186,14 +186,18 @@ def _labels(path: Path, test: Table, options: ReadOptions) -> Bool[np.ndarray, "
                 f" {len(test.channels)} channels"
             )
         if timed and isinstance(test.time, pd.DatetimeIndex) and test.time_column == timed[0]:
-            _check_times(parse_times(frame[timed[0]], test.schema.day_first), test.time)
+            _check_times(frame[timed[0]], test.time, test.schema.day_first)
         return np.column_stack([parse_labels(frame[one], options.anomaly_label) for one in columns])
     except JaxadError as error:
         where = f". Flags for reading go in {path.parents[1] / _READ_FLAGS}." * ("--" in str(error))
         raise JaxadError(f"{path}: {error}{where}") from None
 
 
-def _check_times(labelled: pd.Index, tested: pd.DatetimeIndex) -> None:
+def _check_times(column: pd.Series, tested: pd.DatetimeIndex, day_first: bool | None) -> None:
+    try:
+        labelled = parse_times(column, day_first)
+    except JaxadError:
+        return  # labels go by position, and times that are spelt otherwise cannot confirm it
     known = ~(labelled.isna() | tested.isna())
     if (wrong := np.flatnonzero(known & (labelled != tested))).size:
         raise JaxadError(
