@@ -85,7 +85,7 @@ def _workloads(options: Options, flags: Sequence[str]) -> list[Workload]:
         methods.append(make_method(cls, **command_line.parse(flags, cls)[0] | whole))
     entities = command_line.names(options.entities) or None
     dataset = load_dataset(options.dataset, options.data_dir or None, entities)
-    command_line.note(dataset.describe())
+    command_line.introduce(dataset)
     apart = {entity.name: (entity.train, entity.test) for entity in dataset.entities}
     systems = dict.fromkeys(models, apart)
     if "anomaly_transformer" in models and len({x.shape[1] for x, _ in apart.values()}) == 1:

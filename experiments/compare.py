@@ -151,8 +151,7 @@ def _load(options: Options, experiment: Experiment) -> list["Data"]:
         datasets[name] = dataset = load_dataset(
             name, options.data_dir or None, experiment.entities, convention=experiment.convention
         )
-        for line in (dataset.describe(), *(f"note: {text}" for text in dataset.notes)):
-            note(line)
+        command_line.introduce(dataset)
     return described(datasets, some)
 
 

@@ -110,11 +110,12 @@ def run(options: Options) -> dict[str, pd.DataFrame]:
     datasets = {}
     for name in command_line.names(options.datasets):
         try:
-            entities = load_dataset(name, options.data_dir or None).entities
+            dataset = load_dataset(name, options.data_dir or None)
         except JaxadError as error:
             command_line.note(f"note: {name} was not measured: {error}")
             continue
-        labelled = (entity for entity in entities if np.any(entity.labels))
+        command_line.introduce(dataset)
+        labelled = (entity for entity in dataset.entities if np.any(entity.labels))
         datasets[name] = sorted(labelled, key=lambda entity: entity.name)
     if not datasets:
         raise JaxadError("none of the data sets could be loaded")

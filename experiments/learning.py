@@ -73,8 +73,9 @@ def main(arguments: list[str]) -> None:
     options = command_line.build(Options, given)
     runtime.configure()
     names = command_line.names(options.entities) or None
-    entities = load_dataset(options.dataset, options.data_dir or None, names).entities
-    results = compare(command_line.build(tranad, given), entities, options.seed)
+    dataset = load_dataset(options.dataset, options.data_dir or None, names)
+    command_line.introduce(dataset)
+    results = compare(command_line.build(tranad, given), dataset.entities, options.seed)
     results.loc["median"] = results.median()
     print(results.to_string(float_format="{:.3g}".format, na_rep="-"))
 

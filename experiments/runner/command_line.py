@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxad.cli.console import note, run_command
+from jaxad.cli.console import note, run_command, tell
 from jaxad.cli.flags import build, describe, flag_name, parse, unknown_flag, wants_help
+from jaxad.data.series import Dataset
 from jaxad.errors import JaxadError
 from jaxad.settings import rules, suggestion
 
@@ -16,6 +17,7 @@ __all__ = [
     "describe",
     "expand",
     "flag_name",
+    "introduce",
     "names",
     "note",
     "parse",
@@ -58,6 +60,12 @@ def expand(
             raise JaxadError(f"flagfile {path} includes itself")
         expanded += expand(rewrite(path, _read(path)), (*within, path), rewrite)
     return expanded
+
+
+def introduce(dataset: Dataset) -> None:
+    """Say what was loaded, and what was left out or is unusual."""
+    note(dataset.describe())
+    tell(dataset.notes)
 
 
 def names(text: str) -> list[str]:

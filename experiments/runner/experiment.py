@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from experiments.published import published
 from experiments.runner import folder, inputs
-from experiments.runner.command_line import note
+from experiments.runner.command_line import introduce, note
 from experiments.runner.config import Config, scoring_changes
 from experiments.runner.controls import measure_mean, measure_random
 from experiments.runner.drawing import ATTENDING, Drawing, Panel
@@ -60,8 +60,7 @@ def run_experiment(
     if old_meaning and folder.began_with(old_meaning, dataset):
         config = folder.resuming(config, old_meaning)
     systems = make_systems(dataset, config.experiment, config.method)
-    for line in (dataset.describe(), *(f"note: {text}" for text in dataset.notes)):
-        note(line)
+    introduce(dataset)
     drawing = Drawing(len(dataset.entities) if config.pictures and first_host else 0)
     with folder.claim(config, dataset, first_host) as out_dir, drawing:
         training_began = _Clocks.now()

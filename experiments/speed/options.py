@@ -14,7 +14,7 @@ class Options(Settings):
         "usad,tranad_released,tranad,anomaly_transformer",
         "Methods, separated by commas. Name your own as package.module:Class.",
     )
-    dataset: str = setting("msl", "The data set. synthetic needs no download.")
+    dataset: str = setting("msl", "The data set, or your own folder. synthetic needs no download.")
     entities: str = setting("", "Names with commas, or all. Empty is those at hand, if any.")
     repeats: int = setting(3, "How often each is timed, in turns.", minimum=1, maximum=1000)
     turn_seconds: float = setting(

@@ -311,7 +311,8 @@ def test_the_other_commands_take_a_folder(command, made, monkeypatch):
     assert list(work[2]) == ["a", "b"]
     monkeypatch.setattr(detection, "measure_all", lambda _, sets: made.append(sets))
     monkeypatch.setattr(detection, "tables", lambda _: {})
-    assert command("--datasets=few", main=detection.main)[0] == 0
+    Path("few/stray.csv").touch()
+    assert "stray.csv" in command("--datasets=few", main=detection.main)[2]
     assert [entity.name for entity in made[0]["few"]] == ["a", "b"]
     monkeypatch.setattr(
         learning, "compare", lambda _, found, seed: pd.DataFrame([len(found) + 0.5])
