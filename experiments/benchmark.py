@@ -21,6 +21,7 @@ from experiments.runner import command_line
 from experiments.speed.checkout import entry_module
 from experiments.speed.options import Options, Workload
 from experiments.speed.pytorch import REFERENCES
+from jaxad.data.datasets.registry import canonical_name, load_dataset, short_name
 from jaxad.errors import JaxadError
 from jaxad.files import write_json, write_text
 from jaxad.models import import_method, make_method
@@ -49,7 +50,8 @@ def main(arguments: list[str]) -> None:
             command_line.note("note: timing jaxad alone; the benchmark extra installs PyTorch")
 
     digest = hashlib.sha256(repr((options, placement, rest)).encode()).hexdigest()[:8]
-    out_dir = Path(options.out_dir or f"runs/benchmark_{options.dataset}_{digest}").expanduser()
+    dataset = short_name(canonical_name(options.dataset))
+    out_dir = Path(options.out_dir or f"runs/benchmark_{dataset}_{digest}").expanduser()
     out_dir.mkdir(parents=True, exist_ok=True)
     config = dataclasses.asdict(options) | dataclasses.asdict(placement)
     del config["out_dir"], config["data_dir"], config["checkout"]
@@ -107,8 +109,6 @@ def _time(
 def _workloads(options: Options, flags: Sequence[str]) -> list[Workload]:
     import numpy as np
 
-    from jaxad.data.datasets import load_dataset
-
     models = command_line.names(options.models)
     if not models:
         raise JaxadError("--models names no method: try --models=usad")
@@ -122,7 +122,7 @@ def _workloads(options: Options, flags: Sequence[str]) -> list[Workload]:
         methods.append(make_method(cls, **command_line.parse(flags, cls)[0] | whole))
     entities = command_line.names(options.entities) or None
     dataset = load_dataset(options.dataset, options.data_dir or None, entities)
-    command_line.note(dataset.describe())
+    command_line.introduce(dataset)
     apart = {entity.name: (entity.train, entity.test) for entity in dataset.entities}
     systems = dict.fromkeys(models, apart)
     if "anomaly_transformer" in models and len({x.shape[1] for x, _ in apart.values()}) == 1:

@@ -28,7 +28,7 @@ from jaxad.settings import Settings, setting
 class Options(Settings):
     """The data to measure on."""
 
-    dataset: str = setting("smd", "The data set.")
+    dataset: str = setting("smd", "The data set, or your own folder.")
     entities: str = setting("", "Entities, separated by commas. By default all that are here.")
     data_dir: str = setting("", "The data folder. By default JAXAD_DATA, else the cache folder.")
     seed: int = setting(0, "The seed.", minimum=0)
@@ -73,8 +73,9 @@ def main(arguments: list[str]) -> None:
     options = command_line.build(Options, given)
     runtime.configure()
     names = command_line.names(options.entities) or None
-    entities = load_dataset(options.dataset, options.data_dir or None, names).entities
-    results = compare(command_line.build(tranad, given), entities, options.seed)
+    dataset = load_dataset(options.dataset, options.data_dir or None, names)
+    command_line.introduce(dataset)
+    results = compare(command_line.build(tranad, given), dataset.entities, options.seed)
     results.loc["median"] = results.median()
     print(results.to_string(float_format="{:.3g}".format, na_rep="-"))
 

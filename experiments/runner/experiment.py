@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 from experiments.published import published
 from experiments.runner import folder, inputs
-from experiments.runner.command_line import note
+from experiments.runner.command_line import introduce, note
 from experiments.runner.config import Config, scoring_changes
 from experiments.runner.controls import measure_mean, measure_random
 from experiments.runner.drawing import ATTENDING, Drawing, Panel
 from experiments.runner.environment import environment
-from experiments.runner.measure import for_every_row, measure
+from experiments.runner.measure import Measured, for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
 from experiments.runner.scoring import System, fit_systems, make_systems, run_models, score_entities
 from jaxad.data.datasets import load_dataset
@@ -60,8 +60,7 @@ def run_experiment(
     if old_meaning and folder.began_with(old_meaning, dataset):
         config = folder.resuming(config, old_meaning)
     systems = make_systems(dataset, config.experiment, config.method)
-    for line in (dataset.describe(), *(f"note: {text}" for text in dataset.notes)):
-        note(line)
+    introduce(dataset)
     drawing = Drawing(len(dataset.entities) if config.pictures and first_host else 0)
     with folder.claim(config, dataset, first_host) as out_dir, drawing:
         training_began = _Clocks.now()
@@ -149,11 +148,22 @@ def _trade_off(
 ) -> dict[str, Any]:
     varied = config.varied(variant)
     experiment, method = varied.experiment, varied.method
-    summary = measure(experiment, method.window, entities, results).summary
-    if variant in config.also:
-        summary["random"] = measure_random(experiment, method, entities, results, whole=False)
-        summary["mean"] = measure_mean(experiment, method, systems, whole=False)
-    return {"settings": variant, "summary": summary}
+    ours = measure(experiment, method.window, entities, results)
+    if variant not in config.also:
+        return {"settings": variant, "summary": ours.summary}
+    controls = {
+        "random": measure_random(experiment, method, entities, results, whole=False),
+        "mean": measure_mean(experiment, method, systems, whole=False),
+    }
+    return {"settings": variant} | _with_controls(ours, controls)
+
+
+def _with_controls(ours: Measured, controls: Mapping[str, Measured]) -> dict[str, Any]:
+    return {
+        "entities": ours.entities,
+        "controls": {name: control.entities for name, control in controls.items()},
+        "summary": ours.summary | {name: control.summary for name, control in controls.items()},
+    }
 
 
 def _results(
@@ -188,6 +198,7 @@ def _results(
             "entities": [entity.name for entity in entities],
             "total_entities": dataset.total_entities,
             "absent": dataset.absent,
+            "fingerprint": folder.fingerprint(dataset),
             "notes": [*dataset.notes, *notes],
         },
         "timing": _timing(fitted),
@@ -204,8 +215,7 @@ def _results(
             }
             for name, model in fitted.models.items()
         },
-        "entities": ours.entities,
-        "summary": ours.summary | controls,
+        **_with_controls(ours, controls),
         "published": published(protocol.paper, experiment.model, experiment.dataset),
         "trade_offs": [
             _trade_off(config, variant, entities, systems, results)
