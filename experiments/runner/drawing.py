@@ -1,13 +1,15 @@
-"""Drawing a run's scores on a spare core, while the metrics are worked out.
+"""Drawing a run's losses and scores on a spare core, while the run goes on.
 
-Matplotlib holds the interpreter's lock, so that takes a process. This module does not import it.
+Matplotlib holds the interpreter's lock, so that takes a process. Importing this does not load it.
 """
 
 import contextlib
+import os
 import pickle
 import subprocess
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,6 +21,9 @@ from jaxad.runtime import core_count
 ATTENDING = ("tranad", "tranad_released", "anomaly_transformer")
 # Fewer panels than this are drawn too quickly to repay a process.
 _MANY_PANELS = 8
+
+# For each loss, each entity's value in each epoch.
+Curves = dict[str, dict[str, Float[np.ndarray, " _epoch"]]]
 
 
 class Panel(NamedTuple):
@@ -32,17 +37,18 @@ class Panel(NamedTuple):
 
 
 class Drawing:
-    """The plot of this many panels. Enter it early, so that Matplotlib has loaded by `begin`."""
+    """The plots of this many entities. Enter it early, so that Matplotlib has loaded by `begin`."""
 
     def __init__(self, panels: int) -> None:
         self._worthwhile = panels >= _MANY_PANELS and core_count() > 1
         self._process: subprocess.Popen[bytes] | None = None
+        self._contents: dict[str, tuple[Any, ...]] = {}
 
     def __enter__(self) -> Self:
         if self._worthwhile:
             with contextlib.suppress(OSError):
                 self._process = subprocess.Popen(
-                    jaxad_experiments.command("runner.score_plot"),
+                    jaxad_experiments.command("runner.drawing"),
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
@@ -54,20 +60,44 @@ class Drawing:
             with contextlib.suppress(OSError), self._process:  # closes its pipes, and waits
                 self._process.kill()
 
-    def begin(self, title: str, panels: Sequence[Panel]) -> None:
-        """Say what to draw."""
-        self._content = (title, panels)
+    def begin(self, name: str, *content: Any) -> None:
+        """Start on the picture "history" or "scores", given the arguments of its figure."""
+        self._contents[name] = content
         if self._process and self._process.stdin:
             with contextlib.suppress(OSError):
-                pickle.dump(self._content, self._process.stdin)
+                pickle.dump((name, content), self._process.stdin)
                 self._process.stdin.flush()
 
-    def png(self) -> bytes:
-        """The picture. If the process has failed, it is drawn here, where an error can be seen."""
-        if self._process and self._process.stdout:
-            drawn = self._process.stdout.read()
-            if self._process.wait() == 0:
-                return drawn
-        from experiments.runner.score_plot import as_png, scores_figure
+    def pngs(self) -> dict[str, bytes]:
+        """The pictures. If the process has failed, they are drawn here, where errors are seen."""
+        if self._process:
+            drawn, _ = self._process.communicate()
+            if self._process.returncode == 0:
+                return pickle.loads(drawn)
+        return {name: _painter()(name, content) for name, content in self._contents.items()}
 
-        return as_png(scores_figure(*self._content))
+
+def _painter() -> Callable[[str, tuple[Any, ...]], bytes]:
+    """Loads Matplotlib, and gives a function from a picture's name and content to its PNG."""
+    from experiments.runner import history_plot, score_plot
+
+    figures: dict[str, Callable[..., Any]] = {
+        "history": history_plot.history_figure,
+        "scores": score_plot.scores_figure,
+    }
+    return lambda name, content: score_plot.as_png(figures[name](*content))
+
+
+def _serve() -> None:
+    """Draw each picture as it is asked for, and hand all over when the input ends."""
+    paint, drawn = _painter(), {}
+    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+        name, content = pickle.load(sys.stdin.buffer)
+        drawn[name] = paint(name, content)
+    pickle.dump(drawn, sys.stdout.buffer)
+    sys.stdout.flush()
+    os._exit(0)  # The parent is waiting, and taking the figures apart would be slow.
+
+
+if __name__ == "__main__":
+    _serve()

@@ -16,8 +16,9 @@ from experiments.runner import folder, inputs
 from experiments.runner.command_line import introduce, note
 from experiments.runner.config import Config, scoring_changes
 from experiments.runner.controls import measure_mean, measure_random
-from experiments.runner.drawing import ATTENDING, Drawing, Panel
+from experiments.runner.drawing import ATTENDING, Curves, Drawing, Panel
 from experiments.runner.environment import environment
+from experiments.runner.history import VALIDATION, HistoryFile, loss_names
 from experiments.runner.measure import Measured, for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
 from experiments.runner.scoring import System, fit_systems, make_systems, run_models, score_entities
@@ -27,6 +28,7 @@ from jaxad.data.series import Dataset, Entity
 from jaxad.files import atomic_write, write_json
 from jaxad.pipeline.fit import FitResult
 from jaxad.training.checkpoints import Checkpoints
+from jaxad.training.early_stopping import History
 
 Systems = Mapping[str, System]
 
@@ -65,15 +67,17 @@ def run_experiment(
     with folder.claim(config, dataset, first_host) as out_dir, drawing:
         training_began = _Clocks.now()
         fitted = _train(config, systems, out_dir, first_host)
+        title = f"{config.experiment.model} on {dataset.name}"
+        if config.pictures and fitted.trained and first_host:
+            drawing.begin("history", title, _curves(config, fitted))
         notes = _repair_notes(fitted, systems)
         scoring_began = _Clocks.now()
         by_variant = _score(config, fitted, systems)
         scoring_ended = _Clocks.now()
         if not first_host:
             return None
-        title = f"{config.experiment.model} on {dataset.name}"
         if config.pictures:
-            drawing.begin(title, _panels(config, dataset, by_variant[0]))
+            drawing.begin("scores", title, _panels(config, dataset, by_variant[0]))
         results = _results(config, dataset, systems, fitted, by_variant, notes)
         _write_scores(config, dataset, by_variant[0], out_dir)
         if config.pictures:
@@ -81,8 +85,9 @@ def run_experiment(
                 _draw_attention(
                     config, title, dataset.entities[0], fitted, by_variant[0][0], out_dir
                 )
-            with atomic_write(out_dir / "scores.png") as file:
-                file.write(drawing.png())
+            for name, png in drawing.pngs().items():
+                with atomic_write(out_dir / f"{name}.png") as file:
+                    file.write(png)
         results["timing"] |= {
             "scoring_s": scoring_ended.wall - scoring_began.wall,
             "cores_training": scoring_began.cores_since(training_began),
@@ -93,12 +98,22 @@ def run_experiment(
     return results, out_dir
 
 
-def _train(config: Config, systems: Systems, out_dir: Path, show: bool) -> FitResult:
+def progress_bar(show: bool = True) -> tqdm:
+    """A bar for training, in thousandths."""
     layout = "{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
     pace = 0.1 if sys.stderr.isatty() else 10  # a log keeps every redrawing
-    with tqdm(
-        total=1000, desc="training", bar_format=layout, disable=not show, mininterval=pace
-    ) as bar:
+    return tqdm(total=1000, desc="training", bar_format=layout, disable=not show, mininterval=pace)
+
+
+def _train(config: Config, systems: Systems, out_dir: Path, first_host: bool) -> FitResult:
+    keys = [(name,) for name in systems]
+    history = HistoryFile(out_dir, ["entity"], loss_names(config.method), keys)
+
+    def record(histories: Mapping[str, History]) -> None:
+        if first_host:
+            history.update({(name,): one for name, one in histories.items()})
+
+    with progress_bar(first_host) as bar, history:
         return fit_systems(
             systems,
             config.experiment,
@@ -106,6 +121,7 @@ def _train(config: Config, systems: Systems, out_dir: Path, show: bool) -> FitRe
             placement=config.placement,
             checkpoints=Checkpoints(out_dir / "checkpoints", config.files.checkpoint_seconds),
             report=lambda share: bar.update(round(1000 * share) - bar.n),
+            record=record,
         )
 
 
@@ -202,6 +218,7 @@ def _results(
             "notes": [*dataset.notes, *notes],
         },
         "timing": _timing(fitted),
+        "loss_names": loss_names(method),
         "training": {
             name: {
                 "threshold": thresholds[systems[name].entities[0].name],
@@ -249,6 +266,17 @@ def _write_scores(
     for entity, result in zip(dataset.entities, results, strict=True):
         with atomic_write(out_dir / "scores" / f"{entity.name}.npy") as file:
             np.save(file, for_every_row(result.scores, entity, config.experiment.test_downsample))
+
+
+def _curves(config: Config, fitted: FitResult) -> Curves:
+    trained = fitted.trained.items()
+    curves = {
+        loss: {name: one.losses[:, index] for name, one in trained}
+        for index, loss in enumerate(loss_names(config.method))
+    }
+    if config.method.validation:
+        curves[VALIDATION] = {name: one.validation_losses for name, one in trained}
+    return curves
 
 
 def _panels(config: Config, dataset: Dataset, results: Sequence[Scored]) -> list[Panel]:

@@ -22,13 +22,15 @@ from jaxad.models import import_method
 FORMAT_VERSION = 1
 
 _MARKER = "settings.json"
-_OURS = ("results.json", "scores", "checkpoints", "scores.png", "attention.png")
+_PICTURES = ("scores.png", "history.png", "attention.png")
+_OURS = ("results.json", "scores", "checkpoints", "history.csv", *_PICTURES)
 _CURE = "choose another --out_dir, or delete that one"
 
 
 @contextlib.contextmanager
 def claim(config: Config, dataset: Dataset, writer: bool) -> Iterator[Path]:
-    """The experiment's folder, if it is new or was made by the same experiment.
+    """The experiment's folder, if it is new or was made by the same experiment, with as many epochs
+    or fewer.
 
     Of several hosts, all check it and one is the `writer`, which holds it against other runs.
     """
@@ -40,18 +42,23 @@ def claim(config: Config, dataset: Dataset, writer: bool) -> Iterator[Path]:
     if not writer:
         yield folder
         return
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise JaxadError(f"another run is writing to {folder}: wait, or choose another") from None
-    with lock:
+    with lock(folder):
         _check(folder, settings)
         if _lacks_code_hash(folder, settings):
             note("note: an earlier jaxad began this run, and did not record your method's code.")
         if not (folder / _MARKER).exists() or _lacks_code_hash(folder, settings):
             write_json(folder / _MARKER, {"format_version": FORMAT_VERSION, "settings": settings})
+        _extend(folder, settings)
         yield folder
+
+
+def lock(folder: Path) -> filelock.AcquireReturnProxy:
+    """Make the folder, and hold it against other runs until the `with` block ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        return filelock.FileLock(folder / ".lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise JaxadError(f"another run is writing to {folder}: wait, or choose another") from None
 
 
 def began_with(old_meaning: Config, dataset: Dataset) -> bool:
@@ -117,6 +124,21 @@ def _check(folder: Path, settings: dict[str, Any]) -> None:
         )
 
 
+def _extend(folder: Path, settings: dict[str, Any]) -> None:
+    """If more epochs are asked for than before, make the folder that of an unfinished run."""
+    saved = _saved_settings(folder)
+    if _has_fewer_epochs(saved, settings):
+        note(f"note: extending the run from {saved['epochs']} to {settings['epochs']} epochs.")
+        for name in ("results.json", *_PICTURES):
+            (folder / name).unlink(missing_ok=True)
+        longer = saved | {"epochs": settings["epochs"]}
+        write_json(folder / _MARKER, {"format_version": FORMAT_VERSION, "settings": longer})
+
+
+def _has_fewer_epochs(saved: dict[str, Any], settings: dict[str, Any]) -> bool:
+    return isinstance(saved.get("epochs"), int) and saved["epochs"] < settings.get("epochs", 0)
+
+
 def _lacks_code_hash(folder: Path, settings: dict[str, Any]) -> bool:
     wanted = "code_hash" in settings and (folder / _MARKER).exists()
     return wanted and "code_hash" not in _saved_settings(folder)
@@ -137,6 +159,8 @@ def _saved_settings(folder: Path) -> dict[str, Any]:
 def _differences(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
     earlier = format1.completed(saved, import_method(settings["model"]))
     earlier.setdefault("code_hash", settings.get("code_hash"))
+    if _has_fewer_epochs(saved, settings):
+        earlier["epochs"] = settings["epochs"]
     hashes = {"data": "other data", "code_hash": f"other code for {settings['model']}"}
     return [
         hashes.get(name, f"{name}={earlier.get(name)!s:.40}, not {value!s:.40}")

@@ -3,9 +3,6 @@ in a process of its own: see `drawing.py`."""
 
 import io
 import math
-import os
-import pickle
-import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -87,9 +84,3 @@ def _draw(axes: Axes, panel: Panel, logarithmic: bool) -> None:
     axes.tick_params(labelsize=8)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.yaxis.set_major_locator(MaxNLocator(3))
-
-
-if __name__ == "__main__":
-    sys.stdout.buffer.write(as_png(scores_figure(*pickle.load(sys.stdin.buffer))))
-    sys.stdout.flush()
-    os._exit(0)  # The parent is waiting, and taking the figure apart would be slow.

@@ -21,7 +21,7 @@ from jaxad.pipeline.score import errors_of_last, make_scorer, scoring_call
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job
-from jaxad.training.trainer import Reporter, Timing, TrainingResult, train
+from jaxad.training.trainer import Recorder, Reporter, Timing, TrainingResult, train
 
 MAX_CHANNELS = 10_000
 # A model keeps the errors of normal rows, so it keeps a sample once they pass about this many.
@@ -50,6 +50,7 @@ def fit(
     placement: Placement | None = None,
     checkpoints: Checkpoints | None = None,
     report: Reporter = lambda share: None,
+    record: Recorder = lambda histories: None,
     continuing: Mapping[str, FittedModel] | None = None,
     scalers: Mapping[str, Scaler] | None = None,
     times: Mapping[str, Sequence[Times | None]] | None = None,
@@ -78,7 +79,7 @@ def fit(
     models: dict[str, FittedModel] = {}
     if isinstance(method, NeuralMethod):
         scoring = functools.partial(scoring_call, method, placement.devices)
-        results, timing = train(method, jobs, placement, checkpoints, report, scoring)
+        results, timing = train(method, jobs, placement, checkpoints, report, scoring, record)
         for job, result in zip(jobs, results, strict=True):
             normal = _normal_errors(method, result.params, job.series, placement.devices)
             epochs = job.epochs_done + len(result.losses)

@@ -3,8 +3,9 @@
 import hashlib
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxad.errors import JaxadError
 from jaxad.training import devices
 
 FORMAT_VERSION = 1
+
+Tree = TypeVar("Tree")
 
 
 class Checkpoints:
@@ -42,8 +45,10 @@ class Checkpoints:
         """Whether these entities have been saved as a group."""
         return bool(self._saved(names))
 
-    def restore(self, names: Sequence[str], fresh: PyTree[np.ndarray]) -> PyTree[np.ndarray]:
-        """A group's latest state, or `fresh` if it has none."""
+    def restore(
+        self, names: Sequence[str], fresh: Tree, adapt: Callable[[Tree], Tree] = lambda tree: tree
+    ) -> Tree:
+        """A group's latest state, which `adapt` gives the shapes of `fresh`, or else `fresh`."""
         if not (saved := self._saved(names)):
             return fresh
         path = max(saved, key=lambda path: int(path.name))
@@ -55,10 +60,12 @@ class Checkpoints:
         if content.get("format_version", 0) > FORMAT_VERSION:
             raise JaxadError(f"{path} was written by a newer jaxad: upgrade, or {cure}")
         found, expected = content.get("arrays", {}), _by_path(fresh)
-        # Orbax does not check the shapes of NumPy arrays.
-        if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, expected):
-            raise JaxadError(f"{path} holds another model than this one; {cure}")
-        return jax.tree.unflatten(jax.tree.structure(fresh), [found[key] for key in expected])
+        if found.keys() == expected.keys():
+            tree = adapt(jax.tree.unflatten(jax.tree.structure(fresh), map(found.get, expected)))
+            # Orbax does not check the shapes of NumPy arrays.
+            if jax.tree.map(np.shape, _by_path(tree)) == jax.tree.map(np.shape, expected):
+                return tree
+        raise JaxadError(f"{path} holds another model than this one; {cure}")
 
     def _saved(self, names: Sequence[str]) -> list[Path]:
         # A folder gets its plain number only once it is complete.

@@ -11,6 +11,13 @@ from jaxad.models.base.method import Params
 from jaxad.models.base.neural import NeuralMethod
 
 
+class History(NamedTuple):
+    """One model's mean losses in each epoch."""
+
+    losses: Float[np.ndarray, "epoch objective"]
+    validation_losses: Float[np.ndarray, " epoch"]  # NaN if no rows are held out
+
+
 class Progress(NamedTuple):
     """The record of a group of models. Epochs that were not run hold NaN."""
 
@@ -35,6 +42,22 @@ class Progress(NamedTuple):
         """The record of some of the models, with their share of the time."""
         kept = jax.tree.map(lambda x: x[models], self._replace(seconds=None))  # type: ignore[arg-type]
         return kept._replace(seconds=self.seconds * len(models) / len(self.epochs))
+
+    def with_room_for(self, epochs: int) -> "Progress":
+        """The same record, for a run that has been extended to this many epochs."""
+        added = (0, max(0, epochs - len(self.seconds)))
+        return self._replace(
+            losses=np.pad(self.losses, ((0, 0), added, (0, 0)), constant_values=np.nan),
+            validation_losses=np.pad(
+                self.validation_losses, ((0, 0), added), constant_values=np.nan
+            ),
+            seconds=np.pad(self.seconds, added, constant_values=np.nan),
+        )
+
+    def history(self, model: int) -> History:
+        """One model's losses so far."""
+        ran = self.epochs[model]
+        return History(self.losses[model, :ran], self.validation_losses[model, :ran])
 
     def best_epochs(self) -> Int[np.ndarray, " model"]:
         """The epoch, from 1, with the lowest validation loss so far."""

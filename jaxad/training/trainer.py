@@ -1,7 +1,7 @@
 """The epoch loop, for any number of models of any neural method."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxad.models.base.neural import NeuralMethod
 from jaxad.training import memory
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.devices import Call
-from jaxad.training.early_stopping import Progress
+from jaxad.training.early_stopping import History, Progress
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, Layout, Wave, first_state, plan
@@ -41,6 +41,9 @@ class Timing(NamedTuple):
 
 # Told the share of all the work that is done, after each call to the devices.
 Reporter = Callable[[float], None]
+# Told the histories of the models that train together, by name: as they start or resume, and after
+# each call to the devices.
+Recorder = Callable[[Mapping[str, History]], None]
 # Given a model's number of channels, names a program that will be needed after training.
 NextCall = Callable[[int], Call]
 
@@ -52,6 +55,7 @@ def train(
     checkpoints: Checkpoints | None = None,
     report: Reporter = lambda share: None,
     next_call: NextCall | None = None,
+    record: Recorder = lambda histories: None,
 ) -> tuple[list[TrainingResult], Timing]:
     """Train a model for each job. Jobs with the same number of channels share their programs.
 
@@ -60,7 +64,7 @@ def train(
     if method.patience and not method.validation:
         raise JaxadError("patience needs held-out rows: set validation above 0, or patience to 0")
     return memory.split_until_it_fits(
-        lambda: _train_waves(method, jobs, placement, checkpoints, report, next_call)
+        lambda: _train_waves(method, jobs, placement, checkpoints, report, next_call, record)
     )
 
 
@@ -71,6 +75,7 @@ def _train_waves(
     checkpoints: Checkpoints | None,
     report: Reporter,
     next_call: NextCall | None,
+    record: Recorder,
 ) -> tuple[list[TrainingResult], Timing]:
     waves, layouts = plan(method, jobs, placement, checkpoints)
     trained: dict[int, TrainingResult] = {}
@@ -82,7 +87,9 @@ def _train_waves(
         def report_part(share: float, before: int = rows_done, rows: int = rows) -> None:
             report((before + share * rows) / all_rows)
 
-        results, timing = _train_wave(method, jobs, wave, checkpoints, report_part, next_call)
+        results, timing = _train_wave(
+            method, jobs, wave, checkpoints, report_part, next_call, record
+        )
         trained.update(zip(wave.jobs, results, strict=True))
         compile_s += timing.compile_s
         epoch_s += timing.epoch_s
@@ -100,7 +107,11 @@ def _starting_point(
     state = first_state(method, jobs)
     progress = Progress.start(method, state.params, len(jobs))
     if checkpoints:
-        state, progress = checkpoints.restore([job.name for job in jobs], (state, progress))
+        state, progress = checkpoints.restore(
+            [job.name for job in jobs],
+            (state, progress),
+            lambda saved: (saved[0], saved[1].with_room_for(method.epochs)),
+        )
     if wave.saved_with == wave.jobs:
         return state, progress
     own = np.searchsorted(wave.saved_with, wave.jobs)
@@ -114,11 +125,17 @@ def _train_wave(
     checkpoints: Checkpoints | None,
     report: Reporter,
     next_call: NextCall | None,
+    record: Recorder,
 ) -> tuple[list[TrainingResult], Timing]:
     began = time.perf_counter()
     jobs = [all_jobs[index] for index in wave.jobs]
     names = [job.name for job in jobs]
     state, progress = _starting_point(method, all_jobs, wave, checkpoints)
+
+    def histories() -> dict[str, History]:
+        return {name: progress.history(model) for model, name in enumerate(names)}
+
+    record(histories())
     windows = np.array([sum(len(p.training_ends) for p in own) for own in wave.pieces])
     group = Group(method, wave, state)
     del state
@@ -150,17 +167,17 @@ def _train_wave(
         done = int(progress.epochs.max())
         if checkpoints and (not progress.active(method, windows).any() or checkpoints.due()):
             checkpoints.save(names, done, (group.state(), progress))
+        record(histories())
         report(done / method.epochs)
 
     params = progress.best_params or group.params()
     results = [
         TrainingResult(
             jax.tree.map(lambda x, model=model: x[model], params),
-            progress.losses[model, :ran],
-            progress.validation_losses[model, :ran],
+            *progress.history(model),
             int(windows[model]),
         )
-        for model, ran in enumerate(progress.epochs)
+        for model in range(len(jobs))
     ]
     seconds_each = np.nan_to_num(progress.seconds).tolist()
     return results, Timing(compile_s, seconds_each, [wave.layout], resumed)

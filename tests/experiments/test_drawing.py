@@ -3,22 +3,27 @@ import sys
 import numpy as np
 import pytest
 
-from experiments.runner import drawing, score_plot
+from experiments.runner import drawing, history_plot, score_plot
 
 SCORES = np.random.default_rng(0).random(50)
 PANELS = [drawing.Panel("one", SCORES, SCORES > 0.9, 0.9, SCORES > 0.8)]
+CURVES = {"loss1": {"one": SCORES}, "loss2": {"one": -SCORES}}
 
 
 @pytest.fixture
 def expected(monkeypatch):
     monkeypatch.setattr(drawing, "core_count", lambda: 2)
-    return score_plot.as_png(score_plot.scores_figure("title", PANELS))
+    return {
+        "history": score_plot.as_png(history_plot.history_figure("title", CURVES)),
+        "scores": score_plot.as_png(score_plot.scores_figure("title", PANELS)),
+    }
 
 
 def drawn():
     with drawing.Drawing(panels=100) as picture:
-        picture.begin("title", PANELS)
-        return picture.png()
+        picture.begin("history", "title", CURVES)
+        picture.begin("scores", "title", PANELS)
+        return picture.pngs()
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import json
 import shlex
@@ -7,6 +8,7 @@ import pytest
 from sklearn.metrics import average_precision_score
 
 from jaxad.data.datasets import load_dataset
+from jaxad.training.group import Group
 
 pytestmark = pytest.mark.xdist_group("run")
 
@@ -46,7 +48,60 @@ def test_each_test_row_is_scored_and_evaluated_once(results_of, tmp_path, flags)
     assert {"compile_s", "epoch_s", "total_s"} <= set(results["timing"])
     assert (results["config"]["buffer"], results["data"]["entities"]) == (10, ["S-1", "S-2"])
     assert "2 of 4 entities" in results["table"]
-    assert (tmp_path / "out/scores.png").read_bytes().startswith(b"\x89PNG")
+    for picture in ("scores.png", "history.png"):
+        assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
+
+
+def history_of(folder):
+    with (folder / "history.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("validation", [0, 0.2])
+def test_the_history_names_each_loss_of_each_epoch(results_of, tmp_path, validation):
+    training = results_of("out", f"--validation={validation}", "--nopictures")["training"]["S-2"]
+    rows = history_of(tmp_path / "out")
+    assert list(rows[0]) == ["entity", "epoch", "loss1", "loss2", "validation_loss"]
+    assert [row["entity"] + row["epoch"] for row in rows] == ["S-11", "S-12", "S-21", "S-22"]
+    losses = [[float(row["loss1"]), float(row["loss2"])] for row in rows[2:]]
+    np.testing.assert_allclose(losses, training["losses"], rtol=1e-6)
+    held_out = [float(row["validation_loss"]) for row in rows[2:] if row["validation_loss"]]
+    assert len(held_out) == (2 if validation else 0)
+    np.testing.assert_allclose(held_out, training["validation_losses"], rtol=1e-6)
+    assert not list((tmp_path / "out").glob("*.png"))
+
+
+def test_the_history_grows_during_training_and_is_right_after_a_resume(
+    results_of, command, tmp_path, monkeypatch
+):
+    flags = "--epochs=4", "--checkpoint_seconds=0", "--nopictures"
+    run_epochs, seen = Group.run_epochs, []
+
+    def stop_in_the_third(*arguments):
+        seen.append(len(history_of(tmp_path / "out")))
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+        return run_epochs(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Group, "run_epochs", stop_in_the_third)
+        assert command(*QUICK, *flags, "--out_dir=out")[0] == 130
+    assert [*seen[:2], len(history_of(tmp_path / "out"))] == [0, 2, 4]
+    results_of("out", *flags), results_of("unbroken", *flags)
+    assert history_of(tmp_path / "out") == history_of(tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize("flags", [[], ["--validation=0.2", "--patience=1"]], ids=str)
+def test_an_extended_run_ends_as_an_unbroken_one(results_of, command, tmp_path, flags):
+    flags = [*flags, "--nopictures"]
+    results_of("out", *flags)
+    extended, unbroken = (results_of(name, *flags, "--epochs=5") for name in ("out", "unbroken"))
+    assert extended["timing"]["resumed"]
+    assert extended["training"] == unbroken["training"]
+    assert max(one["epochs"] for one in extended["training"].values()) > 2
+    np.testing.assert_array_equal(extended["scores"], unbroken["scores"])
+    assert history_of(tmp_path / "out") == history_of(tmp_path / "unbroken")
+    assert "epochs=5, not 2" in command(*QUICK, *flags, "--out_dir=out")[2]
 
 
 def test_the_trade_off_over_alpha_is_what_a_run_at_that_alpha_gives(results_of):
@@ -87,7 +142,7 @@ def test_a_folder_made_otherwise_is_left_alone(results_of, command, tmp_path, mo
         assert (status, (tmp_path / "out/results.json").read_bytes()) == (2, before)
         return err
 
-    assert "epochs=2, not 3" in refusal("--epochs=3")
+    assert "epochs=2, not 1" in refusal("--epochs=1")
     assert "entities=S-1,S-2, not S-1" in refusal("--entities=S-1")
     results_of("other", change=lambda one: {"train": one.train + 1})
     assert "other data" in refusal()
