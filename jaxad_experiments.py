@@ -1,4 +1,4 @@
-"""The commands `jaxad-run`, `jaxad-compare`, `jaxad-benchmark` and `jaxad-tables`.
+"""The commands `jaxad-run`, `jaxad-compare`, `jaxad-sweep`, `jaxad-benchmark` and `jaxad-tables`.
 
 They are `python -m experiments.run` and so on, for any folder. `experiments` is a common name, so
 ours is a namespace package, which hides nobody's and which a user's own can hide. Importing this
@@ -21,6 +21,11 @@ def run() -> None:
 def compare() -> None:
     """`python -m experiments.compare`."""
     _start("compare")
+
+
+def sweep() -> None:
+    """`python -m experiments.sweep`."""
+    _start("sweep")
 
 
 def benchmark() -> None:

@@ -77,7 +77,10 @@ def main(arguments: list[str]) -> None:
     # These are slow, and not needed for the help.
     from experiments.tables.comparison import entrants, foreign, report
 
-    metrics, seeds = _metrics(options.metrics, list(report.TITLES)), _seeds(options.seeds)
+    metrics, seeds = (
+        _metrics(options.metrics, list(report.TITLES)),
+        command_line.seeds(options.seeds),
+    )
     named = command_line.names(options.models)
     methods = entrants.entrants(named, rest, Options, Experiment, Placement)
     others = foreign.folders_by_name(options.scores)
@@ -128,13 +131,6 @@ def _metrics(text: str, known: Sequence[str]) -> list[str]:
         if name not in known:
             raise JaxadError(f"unknown metric {name!r}: {suggestion(name, known)}")
     return list(dict.fromkeys(command_line.names(text)))
-
-
-def _seeds(text: str) -> list[int]:
-    seeds = command_line.names(text)
-    if not seeds or not all(seed.isdecimal() for seed in seeds):
-        raise JaxadError(f"--seeds cannot take {text!r}: give whole numbers, as in --seeds=0,1,2")
-    return list(dict.fromkeys(map(int, seeds)))
 
 
 def _load(options: Options, experiment: Experiment) -> list["Data"]:

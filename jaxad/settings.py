@@ -5,6 +5,7 @@ import difflib
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -69,7 +70,9 @@ class Settings:
         for field in dataclasses.fields(self):
             if type(field.default) not in (bool, int, float, str):
                 raise JaxadError(f"{field.name} needs a default that is a bool, int, float or str")
-            value = _converted(field.name, getattr(self, field.name), type(field.default))
+            if _is_traced(value := getattr(self, field.name)):
+                continue  # it stands for values that have been checked
+            value = _converted(field.name, value, type(field.default))
             _check(field.name, value, known[field.name])
             object.__setattr__(self, field.name, value)
 
@@ -80,6 +83,11 @@ def suggestion(word: str, known: Iterable[str], prefix: str = "") -> str:
     if closest := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {prefix}{closest[0]}?"
     return f"choose from {', '.join(prefix + name for name in known)}"
+
+
+def _is_traced(value: Any) -> bool:
+    jax = sys.modules.get("jax")  # settings alone must not import it
+    return jax is not None and isinstance(value, jax.core.Tracer)
 
 
 def _converted(name: str, value: Any, kind: type) -> Any:

@@ -8,7 +8,7 @@ from flax import traverse_util
 
 import jaxad
 import jaxad.testing
-from experiments import compare
+from experiments import compare, sweep
 from experiments.runner import command_line, config
 from experiments.speed import options as benchmark
 from experiments.tables import __main__ as tables
@@ -37,6 +37,7 @@ def offered():
         "flags of experiments.benchmark": (flags, *vars(benchmark).values()),
         "flags of experiments.tables": (flags, tables.Options),
         "flags of experiments.compare": (flags, compare.Options),
+        "flags of experiments.sweep": (flags, sweep.Options),
         "flagfiles": (flagfiles,),
         **{f"settings of {name}": (flags, method_class(name)) for name in METHODS},
         **{f"parameters of {name}": (parameters, name) for name in METHODS},

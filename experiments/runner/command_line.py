@@ -24,6 +24,7 @@ __all__ = [
     "read",
     "refuse",
     "run_command",
+    "seeds",
     "wants_help",
 ]
 
@@ -71,6 +72,14 @@ def introduce(dataset: Dataset) -> None:
 def names(text: str) -> list[str]:
     """The items of a flag's value that commas separate."""
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def seeds(text: str) -> list[int]:
+    """The value of --seeds."""
+    given = names(text)
+    if not given or not all(seed.isdecimal() for seed in given):
+        raise JaxadError(f"--seeds cannot take {text!r}: give whole numbers, as in --seeds=0,1,2")
+    return list(dict.fromkeys(map(int, given)))
 
 
 def refuse(rest: Sequence[str], *classes: type, context: str = "") -> None:

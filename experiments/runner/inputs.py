@@ -41,6 +41,11 @@ def training_rows(entity: Entity, experiment: Experiment, fewest: int) -> Values
     return _lagged(rows, experiment)
 
 
+def are_drawn(experiment: Experiment) -> bool:
+    """Whether `training_rows` may depend on the seed."""
+    return experiment.train_share < 1 or experiment.train_noise > 0
+
+
 def scored_rows(entity: Entity, experiment: Experiment) -> Values:
     """An entity's test rows, as the model sees them."""
     return _lagged(downsample(entity.test, experiment.test_downsample), experiment)

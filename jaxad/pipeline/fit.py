@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +55,7 @@ def fit(
     scalers: Mapping[str, Scaler] | None = None,
     times: Mapping[str, Sequence[Times | None]] | None = None,
     use_workers: bool = False,
+    amend: Callable[[Job], Job] = lambda job: job,
 ) -> FitResult:
     """Fit one model for each system, from one or more separate runs of it.
 
@@ -62,6 +63,7 @@ def fit(
     weights, with fresh optimisers. One that has an entry in `scalers` is scaled by that. `times`
     gives the times of each run of a system, for a method that learns seasons. With
     `use_workers`, many systems of a method without gradients may be fitted in other processes.
+    `amend` may change each job; one that it lets diverge, and that does, gets no model.
     """
     placement, continuing = placement or Placement(), continuing or {}
     scalers, jobs = dict(scalers or {}), []
@@ -74,13 +76,15 @@ def fit(
             raise JaxadError(f"{name} has no values: every cell is blank")
         series = lay_out(runs, scalers[name], method.span, method.validation)
         so_far = (earlier.params, earlier.epochs) if earlier else ()
-        jobs.append(Job(name, series, entity_seed(seed, name), *so_far))
+        jobs.append(amend(Job(name, series, entity_seed(seed, name), *so_far)))
 
     models: dict[str, FittedModel] = {}
     if isinstance(method, NeuralMethod):
         scoring = functools.partial(scoring_call, method, placement.devices)
         results, timing = train(method, jobs, placement, checkpoints, report, scoring, record)
         for job, result in zip(jobs, results, strict=True):
+            if result.diverged:
+                continue
             normal = _normal_errors(method, result.params, job.series, placement.devices)
             epochs = job.epochs_done + len(result.losses)
             models[job.name] = FittedModel.calibrated(

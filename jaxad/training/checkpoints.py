@@ -21,15 +21,22 @@ Tree = TypeVar("Tree")
 
 
 class Checkpoints:
-    """Keeps the latest state of each group of entities, in `folder/<group>/<epoch>`."""
+    """Keeps the latest state of each group of entities, in `folder/<group>/<epoch>`.
 
-    def __init__(self, folder: Path, every_seconds: float) -> None:
-        self._folder, self.every_seconds = folder, every_seconds
-        self._saved_at = time.monotonic()
+    A group that finishes is always saved, unless the weights are `disposable` and the work so far
+    has taken less than `every_seconds`.
+    """
 
-    def due(self) -> bool:
+    def __init__(self, folder: Path, every_seconds: float, disposable: bool = False) -> None:
+        self._folder, self.every_seconds, self._disposable = folder, every_seconds, disposable
+        self._began = self._saved_at = time.monotonic()
+
+    def due(self, finished: bool = False) -> bool:
         """Whether it is time to save. All hosts take part, so the first one's clock decides."""
-        return devices.first_host_says(time.monotonic() - self._saved_at >= self.every_seconds)
+        if finished and not self._disposable:
+            return True
+        since = self._began if finished else self._saved_at
+        return devices.first_host_says(time.monotonic() - since >= self.every_seconds)
 
     def save(self, names: Sequence[str], epoch: int, tree: PyTree[np.ndarray]) -> None:
         """Save a group's state, then remove its earlier ones."""

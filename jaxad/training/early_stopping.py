@@ -70,7 +70,12 @@ class Progress(NamedTuple):
         stale = self.epochs - self.best_epochs() >= (method.patience or np.inf)
         steps = self.epochs * np.ceil(windows / method.batch_size)
         stopped = stale & (steps >= method.steps_before_stopping)
-        return (self.epochs < method.epochs) & ~stopped
+        return (self.epochs < method.epochs) & ~stopped & ~self.diverged()
+
+    def diverged(self) -> Bool[np.ndarray, " model"]:
+        """Which models' last epoch was recorded without a loss."""
+        last = self.losses[np.arange(len(self.epochs)), self.epochs - 1, 0]
+        return (self.epochs > 0) & np.isnan(last)
 
     def record(
         self,

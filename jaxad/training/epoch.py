@@ -1,5 +1,6 @@
 """The epochs of one model as pure functions, and the programs that run many models at once."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,6 +39,7 @@ class ChunkStep(NamedTuple):
     epoch: Int[Array, ""]
     epochs: Int[Array, ""]  # how many to take in a row; 0 for a model that has stopped
     ends_training: Bool[Array, ""]  # True for the epoch's last chunk with training windows
+    settings: dict[str, Float[Array, ""]] | None = None  # this model's, in place of the method's
 
 
 class Checks(NamedTuple):
@@ -213,7 +215,8 @@ def epoch_programs(method: NeuralMethod, shares: int, vectorize: bool, loops: Lo
 
     def program(function: Callable[..., Any], donate: bool) -> Callable[..., Any]:
         def replica(inputs: tuple[State, Chunk, ChunkStep]) -> Any:
-            return function(method, share, loops, *inputs)
+            own = dataclasses.replace(method, **inputs[2].settings or {})
+            return function(own, share, loops, *inputs)
 
         def replicas(*inputs: Any) -> Any:
             with jax.default_matmul_precision(method.matmul_precision):

@@ -36,6 +36,7 @@ class Group:
         self._method, self._pieces, self._capacity = method, pieces, wave.capacity
         self._grid = np.repeat(wave.grid, layout.shares, axis=0)
         self._positions = np.array([np.argmax(self._grid == model) for model in range(len(pieces))])
+        self._settings = {name: values[self._grid] for name, values in wave.settings.items()}
         self._seeds = np.asarray(state.seed)
         self._programs = epoch_programs(
             method.as_compiled(), layout.shares, layout.vectorize, wave.loops
@@ -99,7 +100,7 @@ class Group:
     ) -> ChunkStep:
         grid = self._grid
         numbers = (x.astype(np.int32) for x in (epochs[grid], counts[grid] * (grid >= 0)))
-        return devices.distribute(ChunkStep._make((*numbers, ends_training[grid])))
+        return devices.distribute(ChunkStep._make((*numbers, ends_training[grid], self._settings)))
 
     def _run_chunk(self, chunk: Chunk, chunk_step: ChunkStep) -> Totals:
         if not self._programs.finish:

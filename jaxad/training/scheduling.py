@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxad.data.windows import Series, ceil_div
 from jaxad.errors import JaxadError
@@ -98,6 +98,9 @@ class Job(NamedTuple):
     seed: int
     params: Params | None = None
     epochs_done: int = 0
+    # Its own values of settings that `varied.can_be_data` allows, which the program takes as data.
+    settings: Mapping[str, float] = {}
+    may_diverge: bool = False  # whether it then just stops, where it would end the training of all
 
 
 def first_state(method: NeuralMethod, jobs: Sequence[Job]) -> State:
@@ -123,6 +126,7 @@ class Wave(NamedTuple):
     grid: np.ndarray
     loops: Loops
     epochs_in_a_call: int
+    settings: dict[str, Float[np.ndarray, " model"]]  # those that any job has its own value of
 
     def window_slots(self, batch_size: int) -> int:
         """How many windows an epoch's steps have room for, while all models train."""
@@ -182,7 +186,7 @@ def _plan_alike(
     def is_saved(members: Sequence[int]) -> bool:
         return bool(checkpoints and checkpoints.has([jobs[index].name for index in members]))
 
-    waves = []
+    waves, varied = [], {name for job in jobs.values() for name in job.settings}
     saved = _saved_stretches(ranking, is_saved) if checkpoints else []
     for members, saved_with in _members(ranking, layout.shards * layout.lanes, saved):
         own = layout
@@ -195,8 +199,15 @@ def _plan_alike(
         epochs = _epochs_in_a_call(method, own_pieces, own, parameters, seconds)
         loops = _loops(method, own_pieces, epochs, model_bytes)
         grid = assign(work, own)
-        waves.append(Wave(members, saved_with, own_pieces, capacity, own, grid, loops, epochs))
+        settings = {name: _values(method, name, [jobs[i] for i in members]) for name in varied}
+        waves.append(
+            Wave(members, saved_with, own_pieces, capacity, own, grid, loops, epochs, settings)
+        )
     return waves, layout
+
+
+def _values(method: NeuralMethod, name: str, jobs: Sequence[Job]) -> Float[np.ndarray, " model"]:
+    return np.array([job.settings.get(name, getattr(method, name)) for job in jobs], np.float32)
 
 
 def _saved_stretches(ranking: list[int], is_saved: Callable[[list[int]], bool]) -> list[range]:

@@ -28,6 +28,7 @@ class TrainingResult(NamedTuple):
     losses: Float[np.ndarray, "epoch objective"]
     validation_losses: Float[np.ndarray, " epoch"]  # NaN if no rows are held out
     windows: int
+    diverged: bool = False  # only for a job that may; its last epoch's losses are then NaN
 
 
 class Timing(NamedTuple):
@@ -146,6 +147,7 @@ def _train_wave(
 
     held_out = np.array([sum(len(p.validation_ends) for p in own) for own in wave.pieces])
     epochs_before = np.array([job.epochs_done for job in jobs])
+    essential = np.array([not job.may_diverge for job in jobs])
     while (active := progress.active(method, windows)).any():
         epochs = epochs_before + progress.epochs + 1
         count = min(wave.epochs_in_a_call, method.epochs - int(progress.epochs.max()))
@@ -156,16 +158,19 @@ def _train_wave(
             losses = totals.losses[:, index] / windows[:, None]
             validation = totals.validation_loss[:, index] / np.maximum(held_out, 1)
             sound = totals.finite[:, index] & np.isfinite(losses.sum(axis=1) + validation)
-            if (diverged := np.flatnonzero(active & ~sound)).size:
+            if (diverged := np.flatnonzero(active & essential & ~sound)).size:
                 raise DivergenceError(
                     f"training diverged in epoch {epochs[diverged[0]] + index} of"
                     f" {names[diverged[0]]}: the loss or a weight is no longer finite;"
                     " try a lower learning_rate"
                 )
-            validation = np.where(held_out > 0, validation, np.nan)
+            losses[~sound] = np.nan
+            validation = np.where(sound & (held_out > 0), validation, np.nan)
             progress.record(active, losses, validation, seconds, group.params)
+            if not (active := active & sound).any():
+                break
         done = int(progress.epochs.max())
-        if checkpoints and (not progress.active(method, windows).any() or checkpoints.due()):
+        if checkpoints and checkpoints.due(finished=not progress.active(method, windows).any()):
             checkpoints.save(names, done, (group.state(), progress))
         record(histories())
         report(done / method.epochs)
@@ -176,8 +181,9 @@ def _train_wave(
             jax.tree.map(lambda x, model=model: x[model], params),
             *progress.history(model),
             int(windows[model]),
+            bool(failed),
         )
-        for model in range(len(jobs))
+        for model, failed in enumerate(progress.diverged())
     ]
     seconds_each = np.nan_to_num(progress.seconds).tolist()
     return results, Timing(compile_s, seconds_each, [wave.layout], resumed)
