@@ -12,9 +12,9 @@ from jaxad.nn.attention import (
     AttentionFn,
     add_positions,
     attention_weights,
-    join_heads,
     sinusoids,
     split_heads,
+    weighted_values,
 )
 from jaxad.nn.initializers import uniform
 from jaxad.nn.linear import MLP, Dense, layer_norm, product
@@ -108,10 +108,10 @@ class Layer(nn.Module):
         if self.learn_prior:
             sigma = Sigma(self.heads, name="sigma")(x)
         else:
-            sigma = jnp.ones(query.shape[:-1], x.dtype)
+            sigma = jnp.ones((*x.shape[:-2], self.heads, x.shape[-2]), x.dtype)
         series = self.attention_fn(query, key, None)
         self.sow("intermediates", "attention", series)
-        x = layer_norm("norm1")(x + Dense(width, name="out")(join_heads(series @ value)))
+        x = layer_norm("norm1")(x + Dense(width, name="out")(weighted_values(series, value)))
         x = layer_norm("norm2")(x + MLP((width, width), gelu, name="ff")(x))
         return x, Associations(prior_association(sigma), series, sigma)
 

@@ -16,6 +16,9 @@ Weights = Float[Array, "*batch head row source"]
 # Takes what `attention_weights` takes.
 AttentionFn = Callable[..., Weights]
 
+# Thousands of matrix products with heads this narrow are slower than multiply-adds.
+_NARROW = 4
+
 
 def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
     """Vaswani et al. (2017): sin(t / 10000^(2k/width)) at feature 2k, and its cosine at 2k + 1."""
@@ -36,8 +39,8 @@ def add_positions(x: Features, positions: Float[Array | np.ndarray, "time featur
 
 
 def attention_weights(
-    query: Float[Array, "*batch head row feature"],
-    key: Float[Array, "*batch head source feature"],
+    query: Float[Array, "*batch row head feature"],
+    key: Float[Array, "*batch source head feature"],
     mask: Bool[Array, "row source"] | None = None,
 ) -> Weights:
     """Scaled dot-product attention: softmax(query keyᵀ / sqrt(features)).
@@ -53,36 +56,37 @@ def attention_weights(
         The weights, which add up to 1 over the source rows.
 
     Examples:
-        >>> attention_weights(jnp.ones((1, 2, 4)), jnp.ones((1, 2, 4)), jnp.tri(2, dtype=bool))
+        >>> attention_weights(jnp.ones((2, 1, 4)), jnp.ones((2, 1, 4)), jnp.tri(2, dtype=bool))
         Array([[[1. , 0. ],
                 [0.5, 0.5]]], dtype=float32)
     """
     # Scaling the logits instead would fuse with the softmax's subtraction of their maximum, and
     # for a wild value the rounding left over is enough to overflow.
-    logits = head_product(query * query.shape[-1] ** -0.5, key.swapaxes(-1, -2))
+    query = query * query.shape[-1] ** -0.5
+    if query.shape[-1] > _NARROW:
+        logits = jnp.einsum("...rhf,...shf->...hrs", query, key)
+    else:
+        logits = jnp.moveaxis((query[..., None, :, :] * key[..., None, :, :, :]).sum(-1), -1, -3)
     if mask is not None:
         logits = jnp.where(jnp.broadcast_to(mask, logits.shape), logits, -jnp.inf)
     return nn.softmax(logits)
 
 
-def head_product(
-    left: Float[Array, "*heads m k"], right: Float[Array, "*heads k n"]
-) -> Float[Array, "*heads m n"]:
-    """`left @ right`. Thousands of products two features wide are faster as multiply-adds."""
-    if min(right.shape[-2:]) > 4:
-        return left @ right
-    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+def weighted_values(
+    weights: Weights, value: Float[Array, "*batch source head feature"]
+) -> Features:
+    """Each row's mean of the values under its attention weights, with the heads side by side."""
+    heads, features = value.shape[-2:]
+    if features > _NARROW:
+        mixed = jnp.einsum("...hrs,...shf->...rhf", weights, value)
+    else:
+        mixed = (jnp.moveaxis(weights, -3, -1)[..., None] * value[..., None, :, :, :]).sum(-3)
+    return mixed.reshape(*mixed.shape[:-2], heads * features)
 
 
-def split_heads(x: Features, heads: int) -> Float[Array, "*batch head time feature"]:
+def split_heads(x: Features, heads: int) -> Float[Array, "*batch time head feature"]:
     """Give each head a block of adjacent features."""
-    return x.reshape(*x.shape[:-1], heads, x.shape[-1] // heads).swapaxes(-2, -3)
-
-
-def join_heads(x: Float[Array, "*batch head time feature"]) -> Features:
-    """Undo `split_heads`."""
-    *batch, heads, time, features = x.shape
-    return x.swapaxes(-2, -3).reshape(*batch, time, heads * features)
+    return x.reshape(*x.shape[:-1], heads, x.shape[-1] // heads)
 
 
 def dropout_keys(
@@ -97,7 +101,7 @@ def dropout_keys(
 
 
 def feature_dropout(x: Features, prng: PRNGKey | None, rate: float) -> Features:
-    """Dropout, with its mask drawn feature by feature, which is the order that checkpoints assume."""
+    """Dropout, with its mask drawn feature by feature, as resumed runs and `nn.fast` assume."""
     return dropout(x.swapaxes(-1, -2), prng, rate).swapaxes(-1, -2)
 
 
@@ -143,6 +147,6 @@ class Attention(nn.Module):
             weights = self.attention_fn(project("query", x), project("key", source), mask)
             self.sow("intermediates", "attention", weights)
         weights = dropout(weights, fold_in(prng, "weights"), self.dropout)
-        mixed = join_heads(head_product(weights, project("value", source)))
+        mixed = weighted_values(weights, project("value", source))
         output = Dense(width, zero_bias=True, name="out")(mixed)
         return feature_dropout(output, fold_in(prng, "output"), self.dropout)

@@ -21,7 +21,7 @@ def identity(x: Array) -> Array:
 def product(
     x: Float[Array, "batch inputs"], kernel: Float[Array, "inputs features"]
 ) -> Float[Array, "batch features"]:
-    """`x @ kernel`. JAX takes "bfloat16" as a hint, which only a TPU follows, so it is spelt out."""
+    """`x @ kernel`. Only a TPU follows JAX's "bfloat16" precision, so it is spelt out."""
     if in_cpu_forms():
         return cpu_product(x, kernel)
     return jnp.dot(x, kernel, precision="BF16_BF16_F32" if in_bfloat16() else None)
@@ -60,6 +60,6 @@ class MLP(nn.Module):
         return self.last(x)
 
 
-def layer_norm(name: str | None = None, two_passes: bool = False) -> nn.Module:
-    """LayerNorm with PyTorch's epsilon. `two_passes` keeps its precision when the mean is large."""
-    return nn.LayerNorm(epsilon=1e-5, use_fast_variance=not two_passes, name=name)
+def layer_norm(name: str | None = None) -> nn.Module:
+    """LayerNorm with PyTorch's epsilon."""
+    return nn.LayerNorm(epsilon=1e-5, name=name)

@@ -43,10 +43,10 @@ class ContextEncoder(nn.Module):
     @nn.compact
     def __call__(self, x: Features, prng: PRNGKey | None) -> Features:
         attention = Attention(self.heads, self.dropout, self.attention_fn, name="attention")
-        x = layer_norm("norm1", two_passes=True)(x + attention(x, x, prng))
+        x = layer_norm("norm1")(x + attention(x, x, prng))
         change = FeedForward(self.hidden, x.shape[-1], nn.relu, self.dropout, name="ff")(x, prng)
         change = feature_dropout(change, fold_in(prng, "ff"), self.dropout)
-        return layer_norm("norm2", two_passes=True)(x + change)
+        return layer_norm("norm2")(x + change)
 
 
 class WindowEncoder(nn.Module):
@@ -59,7 +59,7 @@ class WindowEncoder(nn.Module):
     def setup(self) -> None:
         self.self_attention = Attention(self.heads, self.dropout, self.attention_fn, causal=True)
         self.cross_attention = Attention(self.heads, self.dropout, self.attention_fn)
-        self.norm1, self.norm2 = layer_norm(two_passes=True), layer_norm(two_passes=True)
+        self.norm1, self.norm2 = layer_norm(), layer_norm()
 
     def attend_to_itself(self, x: Features, prng: PRNGKey | None) -> Features:
         """The first half, which does not depend on the focus and so serves both phases."""
