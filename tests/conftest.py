@@ -22,6 +22,22 @@ gc.set_threshold(100_000, 20, 100)
 REAL_DATA = os.environ.get("JAXAD_DATA")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="JAX's platform for -m golden, such as cuda")
+
+
+def pytest_configure(config):
+    if (platform := config.getoption("device")) != "cpu":
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        # With no other platform allowed, a pass cannot be the CPU's.
+        jax.config.update("jax_platforms", platform)
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            jax.devices()
+        except (RuntimeError, AssertionError) as error:
+            raise pytest.UsageError(f"JAX cannot open --device={platform}: {error}") from error
+
+
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     """Keep tests away from the user's cache and data folders."""

@@ -7,6 +7,7 @@ import jax
 from flax import traverse_util
 
 import jaxad
+import jaxad.nn
 import jaxad.testing
 from experiments.runner import command_line, config
 from experiments.speed import options as benchmark
@@ -22,7 +23,15 @@ from tests.helpers import tiny, waves
 from tests.plant import FIXTURES
 
 PROMISED = FIXTURES / "promises.json"
-PUBLIC_MODULES = (jaxad, jaxad.metrics, jaxad.thresholds, jaxad.models, jaxad.testing, datasets)
+PUBLIC_MODULES = (
+    jaxad,
+    jaxad.metrics,
+    jaxad.thresholds,
+    jaxad.models,
+    jaxad.nn,
+    jaxad.testing,
+    datasets,
+)
 
 
 def offered():

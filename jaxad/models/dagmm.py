@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxad.models.base.method import Errors, Params, Scores
 from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Objective, Window, Windows
-from jaxad.nn.usad import MIN_WIDTH, flatten
 from jaxad.nn.linear import MLP, Dense
 from jaxad.nn.prng import PRNGKey, dropout
+from jaxad.nn.usad import MIN_WIDTH, flatten
 from jaxad.settings import setting
 
 Numbers = TypeVar("Numbers", np.ndarray, jax.Array)

@@ -39,8 +39,7 @@ def prior_association(sigma: Float[Array, "*batch head row"]) -> Association:
     """A Gaussian of the distance to each other row, normalised over those rows."""
     rows = np.arange(sigma.shape[-1])
     distances = np.expand_dims((rows[:, None] - rows) ** 2, tuple(range(sigma.ndim - 1)))
-    gaussian = jnp.exp(distances.astype(sigma.dtype) * (-0.5 / sigma**2)[..., None])
-    return gaussian / gaussian.sum(axis=-1, keepdims=True)
+    return nn.softmax(distances.astype(sigma.dtype) * (-0.5 / sigma**2)[..., None])
 
 
 def discrepancy(prior: Association, series: Association) -> Float[Array, "*batch row"]:

@@ -64,7 +64,7 @@ def attention_weights(
     # for a wild value the rounding left over is enough to overflow.
     query = query * query.shape[-1] ** -0.5
     if query.shape[-1] > _NARROW:
-        logits = jnp.einsum("...rhf,...shf->...hrs", query, key)
+        logits = query.swapaxes(-2, -3) @ key.swapaxes(-2, -3).swapaxes(-1, -2)
     else:
         logits = jnp.moveaxis((query[..., None, :, :] * key[..., None, :, :, :]).sum(-1), -1, -3)
     if mask is not None:
@@ -78,7 +78,7 @@ def weighted_values(
     """Each row's mean of the values under its attention weights, with the heads side by side."""
     heads, features = value.shape[-2:]
     if features > _NARROW:
-        mixed = jnp.einsum("...hrs,...shf->...rhf", weights, value)
+        mixed = (weights @ value.swapaxes(-2, -3)).swapaxes(-2, -3)
     else:
         mixed = (jnp.moveaxis(weights, -3, -1)[..., None] * value[..., None, :, :, :]).sum(-3)
     return mixed.reshape(*mixed.shape[:-2], heads * features)

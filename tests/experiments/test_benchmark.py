@@ -31,7 +31,14 @@ def test_usads_operations_match_a_count_by_hand():
     first, stack = 2 * 275 * 137, 2 * (275 * 137 + 137 * 68 + 68 * 33)
     # Passes of a whole stack: forward, back to its input, and to its weights.
     training = (4 + 4 + 3) * stack - first + (5 + 5 + 4) * stack - first
-    assert flops_per_window(make_method("usad"), 55) == (training, 4 * stack)
+    assert flops_per_window(make_method("usad"), 55, on_cpu=True) == (training, 4 * stack)
+
+
+def test_products_that_are_saved_are_not_counted():
+    method, width = make_method("anomaly_transformer", layers=1), 512
+    rest = 3 * width**2 + width * (8 + 2 * 100 + 55)
+    # The embedding and the first layer's three projections all start from three rows.
+    assert flops_per_window(method, 55, on_cpu=True)[1] == 2 * 100 * (4 * 165 * width + rest)
 
 
 @pytest.mark.slow

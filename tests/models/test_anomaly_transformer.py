@@ -3,9 +3,10 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from jaxad.nn.association import discrepancy, series_association
 
 from jaxad.models import make_method
+from jaxad.nn import attention_weights
+from jaxad.nn.anomaly_transformer import discrepancy
 from jaxad.training.devices import WholeBatch
 from jaxad.training.step import batch_mean, initial_state, train_step
 from tests.helpers import Golden, assert_trees_close, largest_difference, whole_batch
@@ -14,7 +15,7 @@ GOLDEN = Golden("anomaly_transformer")
 METHOD = make_method("anomaly_transformer", window=12, width=8, heads=2, layers=2)
 PARAMS, WINDOWS = GOLDEN.tree("params"), GOLDEN["windows"]
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.golden]
 
 
 def gradient_of(method):
@@ -80,7 +81,7 @@ def test_each_ablation_changes_the_gradient(ablation):
 @pytest.mark.parametrize("features", [2, 8, 64])
 def test_huge_values_give_proper_attention_at_any_head_size(features):
     x = 1e6 * np.random.default_rng(0).normal(size=(12, 2, features)).astype(np.float32)
-    np.testing.assert_allclose(jax.jit(series_association)(x, x[::-1]).sum(axis=-1), 1, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(attention_weights)(x, x[::-1]).sum(axis=-1), 1, rtol=1e-5)
 
 
 def test_a_step_in_several_passes_equals_one_over_the_whole_batch():

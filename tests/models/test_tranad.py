@@ -7,8 +7,9 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import expit, softmax
 
 from jaxad.models import make_method
-from jaxad.models.tranad import TranAD, WindowEncoder
+from jaxad.models.tranad import TranAD
 from jaxad.nn.attention import sinusoids
+from jaxad.nn.tranad import WindowEncoder
 from jaxad.training.devices import WholeBatch
 from jaxad.training.early_stopping import Progress
 from jaxad.training.maml import descend
@@ -56,6 +57,7 @@ def by_the_paper(params, context, scale):
     return [(output - window) ** 2 for output in (first, second, focused)]
 
 
+@pytest.mark.golden
 @pytest.mark.parametrize(
     ("settings", "scale", "power"), [({}, 16, 0.5), (TranAD.format1_settings, 1, 1)]
 )
@@ -102,7 +104,7 @@ def test_the_maml_gradient_matches_finite_differences_and_is_not_first_order():
 
 
 def test_a_later_row_never_changes_the_masked_encoders_earlier_outputs():
-    window, context = np.random.default_rng(0).normal(size=(2, 8, 5, 3))
+    window, context = np.random.default_rng(0).normal(size=(2, 3, 5, 8))
     params = {"params": random_weights(METHOD, 4)["encoders"]["window"]}
 
     def both_halves(encoder, x):
@@ -111,7 +113,7 @@ def test_a_later_row_never_changes_the_masked_encoders_earlier_outputs():
     encode = jax.jit(lambda x: WindowEncoder(4, 0.1).apply(params, x, method=both_halves))
     for row in range(1, 5):
         changed = window.copy()
-        changed[0, row] += 5
+        changed[:, row, 0] += 5
         moved = np.abs(encode(changed) - encode(window)).max(axis=(0, 2))
         assert (moved[:row] == 0).all()
         assert (moved[row:] > 0).all()

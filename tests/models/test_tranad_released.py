@@ -10,7 +10,7 @@ from tests.helpers import Golden, assert_trees_close, whole_batch
 GOLDEN = Golden("tranad_released")
 METHOD = make_method("tranad_released")
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.golden]
 
 
 def without_dead_weights(tree):
@@ -25,7 +25,7 @@ PARAMS, _ = without_dead_weights(GOLDEN.tree("params"))
 def test_outputs_and_scores_match_the_release():
     windows = GOLDEN["windows"]
     outputs = jax.jit(lambda: (*METHOD.apply(PARAMS, windows), METHOD.score(PARAMS, windows[2])))()
-    expected = GOLDEN["output1"], GOLDEN["output2"], GOLDEN["channel_scores"][2]
+    expected = GOLDEN["output1"][:, None], GOLDEN["output2"][:, None], GOLDEN["channel_scores"][2]
     assert_trees_close(outputs, expected, atol=1e-6)
     np.testing.assert_allclose(summed_sinusoids(10, 6), GOLDEN["position"], atol=1e-6)
 

@@ -10,7 +10,7 @@ from tests.helpers import Golden, assert_trees_close, largest_difference, whole_
 GOLDEN = Golden("usad")
 METHOD = make_method("usad", window=4, latent=4, alpha=0.3)
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.golden]
 
 
 def loss_and_gradient(method, index):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxad.nn.attention import attend
+from jaxad.nn.fast.attention import attend
 from jaxad.nn.prng import PRNGKey
 from tests.helpers import assert_trees_close
 

@@ -1,6 +1,7 @@
 """A model's training depends on its data, its name and the seed, and on nothing else."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jaxad.training.epoch import ChunkStep, epoch_programs
 from jaxad.training.group import Group
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job, first_state, plan
+from jaxad.training.start import parameter_shapes
 from tests.helpers import assert_trees_close, largest_difference, tiny, waves, whole_batch
 
 pytestmark = pytest.mark.xdist_group("training")
@@ -37,6 +39,7 @@ def job_of(name, method):
     return Job(name, series, entity_seed(0, name))
 
 
+@pytest.mark.golden
 def test_training_equals_a_plain_loop_over_stored_windows():
     method = dataclasses.replace(METHOD, shuffle=False)
     job = job_of("a", method)
@@ -119,7 +122,7 @@ def test_entities_of_many_lengths_are_traced_and_compiled_once(compilations):
     systems = {str(rows): [waves(rows)] for rows in range(40, 1400, 50)}
     fit(Counting(epochs=3, latent=2), systems)
     assert sorted(traces) == ["loss", "score"]
-    assert len(compilations) <= 4  # the optimisers' start, the epoch's two and the scorer
+    assert len(compilations) <= 3  # the optimisers' start, the epochs and the scorer
 
 
 def test_a_series_fed_in_chunks_meets_every_window_once():
@@ -158,24 +161,64 @@ def test_an_epoch_makes_no_transfer_between_host_and_device():
     group = Group(METHOD, wave, state)
     group.compile()
     on = np.ones(wave.grid.shape, bool)
-    chunk_step = ChunkStep(on.astype(np.int32), on, on)
+    chunk_step = ChunkStep(on.astype(np.int32), on.astype(np.int32), on)
     on_devices, before = devices.distribute(chunk_step), group._state
-    programs = epoch_programs(METHOD.as_compiled(), 1, 1)
+    programs = epoch_programs(METHOD.as_compiled(), 1, False, wave.loops)
     with jax.transfer_guard("disallow_explicit"):
-        after, _ = programs.train(before, group._resident, on_devices)
-        jax.block_until_ready(programs.finish(after, group._resident, on_devices))
+        after, *_ = jax.block_until_ready(programs.train(before, group._resident, on_devices))
         with pytest.raises(Exception, match="Disallowed"):
             devices.distribute(chunk_step)
     assert sorted(np.asarray(after.step)[wave.grid >= 0]) == [4, 5, 11]
     assert before.params["encoder"]["0"]["kernel"].is_deleted()  # donated
 
 
-def test_a_fit_compiles_each_program_once_and_before_its_first_epoch(compilations):
+@pytest.mark.parametrize(
+    ("patience", "programs"), [(0, ["train_epochs"]), (1, ["train_on_chunk", "finish_chunk"])]
+)
+def test_a_fit_compiles_each_program_once_and_before_its_first_epoch(
+    patience, programs, compilations
+):
     by_epoch = []
-    method = dataclasses.replace(METHOD, batch_size=29)  # which no other test has compiled
+    # No other test has compiled this batch size.
+    method = dataclasses.replace(METHOD, batch_size=29, patience=patience, validation=0.2)
     fit(method, SYSTEMS, report=lambda _: by_epoch.append(list(compilations)))
-    for name in ("jit(train_on_chunk)", "jit(finish_chunk)", "jit(errors)"):
+    for name in (f"jit({program})" for program in (*programs, "errors")):
         assert by_epoch[0].count(name) == compilations.count(name) == 1
+
+
+def test_epochs_that_share_a_call_are_those_taken_one_by_one(monkeypatch):
+    method, calls = dataclasses.replace(METHOD, epochs=5), []
+    together = fit(method, SYSTEMS, placement=ONE_DEVICE, report=calls.append).trained
+    assert calls == [1, 1]  # after the one call, and after the wave
+    monkeypatch.setattr("jaxad.training.scheduling.CALL_SECONDS", 0)
+    apart = fit(method, SYSTEMS, placement=ONE_DEVICE, report=calls.append).trained
+    assert len(calls) == 2 + 6
+    assert_trees_close(together, apart, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("precision", "dense", "other"),
+    [
+        ("float32", "HIGHEST", "HIGHEST"),
+        ("tensorfloat32", "HIGH", "HIGH"),
+        ("bfloat16", "bf16", "DEFAULT"),
+    ],
+)
+def test_an_accelerator_is_asked_for_the_documented_precision(precision, dense, other):
+    method = tiny("anomaly_transformer", precision=precision)
+    with jax.default_matmul_precision(method.matmul_precision):
+        program = jax.jit(method.apply).trace(parameter_shapes(method, 4), np.zeros((2, 8, 4), "f"))
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    embedding, *_, head = (line for line in text.splitlines() if "dot_general" in line)
+    assert re.search(rf"\b{dense}\b", head)
+    assert re.search(rf"\b{other}\b", embedding)
+    assert "bf16" not in embedding
+
+
+def test_a_cpu_takes_tensorfloat32_as_float32():
+    assert_trees_close(
+        weights(dataclasses.replace(METHOD, precision="tensorfloat32")), weights(), 0
+    )
 
 
 def test_divergence_stops_at_once():
