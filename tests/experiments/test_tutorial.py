@@ -1,5 +1,6 @@
 """The tutorial, followed as it is written."""
 
+import json
 import os
 import re
 import shlex
@@ -10,7 +11,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from experiments.tables.runs import store
 from tests.test_docs import ROOT, blocks
 
 
@@ -23,7 +23,11 @@ def test_it_goes_from_csv_files_and_a_tcn_to_a_latex_table(tmp_path, monkeypatch
     assert len(method.splitlines()) <= 30
     exec(data, {})
     Path("tcn.py").write_text(method)
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_LOG_COMPILES": "1",
+    }
     subprocess.run([sys.executable, *shlex.split(line)[1:]], env=environment, check=True)
 
     means = pd.read_csv("comparison/results.csv").groupby("model").auc_pr.mean()
@@ -33,11 +37,11 @@ def test_it_goes_from_csv_files_and_a_tcn_to_a_latex_table(tmp_path, monkeypatch
     verdicts = pd.read_csv("comparison/tests.csv").query("column == 'TCN is'").set_index("row")
     assert set(verdicts.state[["mean", "random"]]) == {"better"}
     # A method's second seed shares the process of its first, and so the compiled programs.
+    compiled = {}
+    for folder in Path("comparison/work").iterdir():
+        settings = json.loads((folder / "settings.json").read_text())["settings"]
+        compiled[settings["model"], settings["seed"]] = (
+            (folder / "log.txt").read_text().count("Compiling jit")
+        )
     for model in ("tcn:TCN", "usad"):
-        runs = [one for one in store.load(Path("comparison/results")).values() if one["own"]]
-        compiling = {
-            one["settings"]["seed"]: one["timing"]["compile_s"]
-            for one in runs
-            if one["settings"]["model"] == model
-        }
-        assert compiling[0] > 0 == compiling[1]
+        assert compiled[model, 0] > 0 == compiled[model, 1]

@@ -77,8 +77,8 @@ def _summary(lines: Sequence[Line]) -> list[str]:
         for title in ("score", "random score")
     )
     return [
-        f"With no point adjustment and no use of test data, F1 goes {fall}. AUC-PR there is {ours},"
-        f" where random scores get {chance}."
+        f"With no point adjustment and no use of test data, the published F1 goes {fall}. AUC-PR"
+        f" there is {ours}, where random scores get {chance}."
     ]
 
 
