@@ -12,9 +12,9 @@ from jaxad.nn.attention import (
     AttentionFn,
     add_positions,
     attention_weights,
-    join_heads,
     sinusoids,
     split_heads,
+    weighted_values,
 )
 from jaxad.nn.initializers import uniform
 from jaxad.nn.linear import MLP, Dense, layer_norm, product
@@ -39,8 +39,7 @@ def prior_association(sigma: Float[Array, "*batch head row"]) -> Association:
     """A Gaussian of the distance to each other row, normalised over those rows."""
     rows = np.arange(sigma.shape[-1])
     distances = np.expand_dims((rows[:, None] - rows) ** 2, tuple(range(sigma.ndim - 1)))
-    gaussian = jnp.exp(distances.astype(sigma.dtype) * (-0.5 / sigma**2)[..., None])
-    return gaussian / gaussian.sum(axis=-1, keepdims=True)
+    return nn.softmax(distances.astype(sigma.dtype) * (-0.5 / sigma**2)[..., None])
 
 
 def discrepancy(prior: Association, series: Association) -> Float[Array, "*batch row"]:
@@ -108,10 +107,10 @@ class Layer(nn.Module):
         if self.learn_prior:
             sigma = Sigma(self.heads, name="sigma")(x)
         else:
-            sigma = jnp.ones(query.shape[:-1], x.dtype)
+            sigma = jnp.ones((*x.shape[:-2], self.heads, x.shape[-2]), x.dtype)
         series = self.attention_fn(query, key, None)
         self.sow("intermediates", "attention", series)
-        x = layer_norm("norm1")(x + Dense(width, name="out")(join_heads(series @ value)))
+        x = layer_norm("norm1")(x + Dense(width, name="out")(weighted_values(series, value)))
         x = layer_norm("norm2")(x + MLP((width, width), gelu, name="ff")(x))
         return x, Associations(prior_association(sigma), series, sigma)
 
