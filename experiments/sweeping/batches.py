@@ -59,7 +59,9 @@ def batches(family: Family, dataset: Dataset) -> list[list[Member]]:
     An accelerator takes as many as it can, to vmap them. A CPU gains nothing by that, so it takes
     few: their results come sooner, and can be kept in place of their far larger checkpoints.
     """
-    members, config = family.members, family.members[0].config
+    # The members of one seed start from the same weights, which are then drawn only once.
+    members = sorted(family.members, key=lambda member: member.config.experiment.seed)
+    config = members[0].config
     values = sum(entity.train.size for entity in dataset.entities)
     sizes = [size for size in range(1, len(members) + 1) if len(members) % size == 0]
     sizes = [size for size in sizes if size == 1 or size * values <= _MOST_VALUES]

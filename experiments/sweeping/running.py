@@ -31,6 +31,7 @@ from jaxad.pipeline.model import FittedModel
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.early_stopping import History
 from jaxad.training.scheduling import Job
+from jaxad.training.start import fresh_params
 from jaxad.training.trainer import Reporter, TrainingResult
 
 FORMAT_VERSION = 1
@@ -70,6 +71,7 @@ class Sweep:
             "entities": ",".join(entity.name for entity in dataset.entities),
             "data": folder.fingerprint(dataset),
         }
+        self._first_weights = functools.lru_cache(len(dataset.entities))(fresh_params)
         self._controls: dict[Any, Any] = {}
         counts = ("trained", "compilations", "compile_s", "training_s", "scoring_s", "measuring_s")
         self.timing: dict[str, float] = dict.fromkeys(counts, 0)
@@ -131,8 +133,10 @@ class Sweep:
 
         def amend(job: Job) -> Job:
             member, name, _ = owners[job.name]
+            seed = entity_seed(member.config.experiment.seed, name)
             return job._replace(
-                seed=entity_seed(member.config.experiment.seed, name),
+                seed=seed,
+                params=self._first_weights(family.method, job.series.rows.shape[1], seed),
                 settings={setting: member.swept[setting] for setting in family.data},
                 may_diverge=True,
             )
