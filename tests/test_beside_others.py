@@ -98,7 +98,7 @@ def test_the_scripts_and_their_children_find_our_experiments(tmp_path, kind):
     assert python("script.py", kind, folder=tmp_path) == "started\n"
 
 
-@pytest.mark.parametrize("name", ["run", "compare", "benchmark", "tables"])
+@pytest.mark.parametrize("name", ["run", "compare", "sweep", "benchmark", "tables"])
 def test_each_script_starts_its_command(tmp_path, name):
     write_modules(tmp_path, USERS_EXPERIMENTS["package"])
     scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]

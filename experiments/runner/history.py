@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxad.cli.outputs import cell
+from jaxad.cli.csv_cells import cell
 from jaxad.errors import JaxadError
 from jaxad.files import write_text
 from jaxad.models.base.method import Method

@@ -8,8 +8,8 @@ import numpy as np
 
 from experiments.sweeping.grid import Member
 from experiments.sweeping.running import Result
-from experiments.tables.render.formats import csv_text
 from jaxad.cli.console import aligned, counted
+from jaxad.cli.csv_cells import csv_text
 
 _METRICS = {"auc_pr": "AUC-PR", "vus_pr": "VUS-PR", "auc_roc": "AUC-ROC", "f1": "F1"}
 _CONTROLS = ("random", "mean")

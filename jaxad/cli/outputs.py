@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from jaxtyping import Float
 
 from jaxad import storage
 from jaxad.cli.commands import Request
+from jaxad.cli.csv_cells import cell, cells
 from jaxad.errors import JaxadError
 from jaxad.files import atomic_write
 from jaxad.pipeline.alarms import AlarmOptions, attribute_by_row, explanation_columns
@@ -24,10 +24,6 @@ Write = Callable[[str], object]
 
 _STANDARD_OUTPUT = ("", "-", "/dev/stdout", "/dev/fd/1")
 _EXPLANATION = tuple(explanation_columns(np.zeros((0, 4))))
-_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
-# A spreadsheet runs a cell that starts so. It may also split cells at these other signs.
-_FORMULA = re.compile(r'(^|[;,\t\r\n])(?=[\s"]*[=+\-@])')
-_SUSPECT = re.compile(r'[",;\t\r]|\n[\s=+\-@]')
 
 
 def destination(request: Request, flag: str = "out", default: str = "") -> Path | None:
@@ -71,20 +67,6 @@ def writer(path: Path | None) -> Iterator[Write]:
     special = path.exists() and not path.is_file()
     with path.open("wb") if special else atomic_write(path.resolve()) as file:
         yield lambda text: file.write(text.encode(errors="backslashreplace"))
-
-
-def cell(text: str) -> str:
-    """The user's text as a CSV cell that a spreadsheet will not take for a formula."""
-    if not _NUMBER.fullmatch(text):
-        text = _FORMULA.sub(r"\1'", text)
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
-
-
-def cells(texts: list[str]) -> list[str]:
-    """`cell` for each text. One search clears the usual case, in which none needs a change."""
-    joined = "\n" + "\n".join(texts)
-    plain = joined.count("\n") == len(texts) and not _SUSPECT.search(joined)
-    return texts if plain else list(map(cell, texts))
 
 
 def channels_cell(names: Sequence[str]) -> str:

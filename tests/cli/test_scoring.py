@@ -10,7 +10,7 @@ import pytest
 from sklearn.metrics import average_precision_score, f1_score
 
 import jaxad
-from jaxad.cli.outputs import cell, cells
+from jaxad.cli.csv_cells import cell, cells
 from tests.plant import FAULT, FIXTURES, NAMES, command, faulty, readings
 
 USAD = FIXTURES / "usad_format1"

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from experiments import benchmark, compare
+from experiments import benchmark, compare, sweep
 from experiments.runner import command_line
 from experiments.runner.config import Experiment, Training, read_config
+from experiments.sweeping import grid
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,6 +29,8 @@ def test_each_command_exists_and_takes_its_flags(module, flags):
     assert importlib.util.find_spec(module)
     if module == "experiments.run" and flags:
         assert read_config(command_line.expand(flags)).method
+    if module == "experiments.sweep" and flags:
+        assert grid.members(*sweep.read_flags(command_line.expand(flags)))
     if module == "experiments.compare":
         rest = command_line.parse(flags, compare.Options, Experiment, Training)[1]
         assert rest == []

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 from experiments.tables.papers.table import (
     ABOVE,
@@ -14,7 +14,7 @@ from experiments.tables.papers.table import (
     by_group,
     dataset_name,
 )
-from jaxad.cli.outputs import cell as csv_cell
+from jaxad.cli.csv_cells import csv_text
 
 _LATEX = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
@@ -115,12 +115,6 @@ def measured_on(lines: Sequence[Line]) -> list[str]:
     """A sentence that names the hardware and versions behind these lines, if any has a result."""
     machines = sorted({machine for line in lines for machine in line.machines})
     return [f"Measured on {'; '.join(machines)}."] if machines else []
-
-
-def csv_text(records: Iterable[Sequence[object]]) -> str:
-    """CSV in which None is blank, and no name can pass for a spreadsheet's formula."""
-    texts = (("" if part is None else csv_cell(str(part)) for part in one) for one in records)
-    return "".join(",".join(record) + "\n" for record in texts)
 
 
 def as_csv(lines: Sequence[Line]) -> str:
