@@ -68,6 +68,7 @@ nav:
       - jaxad: reference/jaxad.md
       - Built-in methods: reference/methods.md
       - jaxad.models: reference/models.md
+      - jaxad.nn: reference/nn.md
       - jaxad.metrics: reference/metrics.md
       - jaxad.thresholds: reference/thresholds.md
       - jaxad.data.datasets: reference/datasets.md

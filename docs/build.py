@@ -23,6 +23,7 @@ TOP_PAGES = {"README.md": "index.md", "BUILD_NOTES.md": "build-notes.md", "LICEN
 PUBLIC_MODULES = (
     "jaxad",
     "jaxad.models",
+    "jaxad.nn",
     "jaxad.metrics",
     "jaxad.thresholds",
     "jaxad.data.datasets",

@@ -12,12 +12,22 @@ from jaxad.runtime import core_count
 from jaxad.training import devices
 
 
-def processor() -> str:
-    """The CPU's name, as far as the system tells it."""
+def _cpu_info(key: str) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()
+    return next((line.partition(":")[2].strip() for line in lines if line.startswith(key)), "")
+
+
+def processor() -> str:
+    """The CPU's name, as far as the system tells it."""
+    return _cpu_info("model name") or platform.processor()
+
+
+def vector_bits() -> int | None:
+    """The width of an x86 CPU's vectors, on which its speed against PyTorch depends."""
+    flags = _cpu_info("flags").split()
+    widths = {"avx512f": 512, "avx": 256, "sse2": 128}
+    return next((bits for flag, bits in widths.items() if flag in flags), None)
 
 
 def environment(wanted_devices: int = 0) -> dict[str, Any]:
@@ -31,5 +41,6 @@ def environment(wanted_devices: int = 0) -> dict[str, Any]:
         "devices": [device.device_kind for device in used],
         "hosts": jax.process_count(),
         "processor": processor(),
+        "vector_bits": vector_bits(),
         "cores": core_count(),
     }

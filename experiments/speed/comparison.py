@@ -188,7 +188,7 @@ def _enter_peers(
 
 def _record(entry: Entry, task: str) -> dict[str, Any]:
     on_devices = entry.workers.call("device_megabytes")
-    kept = ("parameters", "torch", f"{task}_flops", *(["scoring_batch"] if task == "score" else []))
+    kept = ("parameters", "torch", *(["scoring_batch"] if task == "score" else []))
     return {
         "style": entry.style,
         "seconds": entry.seconds[task],

@@ -18,13 +18,15 @@ _HEADER = ["seconds (range)", "x ours", "a second", "GFLOP/s", "of peak", "compi
 def table(results: Mapping[str, Any]) -> str:
     """A block for each method, and what the columns mean."""
     config, machine = results["config"], results["contests"][0]["environment"]
+    bits = machine.get("vector_bits")
     blocks = [
-        f"{config['dataset']} on {machine['processor']}, {machine['cores']} cores;"
+        f"{config['dataset']} on {machine['processor']}, {machine['cores']} cores"
+        f"{f' with {bits}-bit vectors' if bits else ''};"
         f" jax {machine['versions']['jax']}; median of {config['repeats']} interleaved turns",
         *map(_block, results["contests"]),
         "A second: windows trained on, or rows scored. Compile time and memory cover both tasks.\n"
-        "GFLOP/s uses one count of matrix products in every row: the other checkout's if there is"
-        " one,\nor else that of jaxad's model as written, before any products are saved.",
+        "GFLOP/s counts the matrix products that jaxad computes for real windows: none that it"
+        " saves.",
     ]
     return "\n\n".join(blocks)
 
@@ -56,8 +58,8 @@ def _title(comparison: Mapping[str, Any], task: str) -> str:
 
 
 def gflops(comparison: Mapping[str, Any], task: str, name: str) -> float | None:
-    """An entry's median rate, by the other checkout's count of products if there is one."""
-    flops = comparison[task].get(CHECKOUT, comparison).get(f"{task}_flops")
+    """Our entry's median rate. The others compute other products, which are not counted."""
+    flops = comparison.get(f"{task}_flops") if name == OURS else None
     return flops / statistics.median(comparison[task][name]["seconds"]) / 1e9 if flops else None
 
 

@@ -1,10 +1,12 @@
 """Steering XLA: where a fused loop ends, how an array is stored, how windows are copied."""
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import Array, Float, Int
+
+Tree = TypeVar("Tree")
 
 _CPU_FORMS = jax.make_user_context(default_value=False)
 
@@ -23,7 +25,7 @@ def in_cpu_forms() -> bool:
     return _CPU_FORMS.value
 
 
-def materialize(x: Array) -> Array:
+def materialize(x: Tree) -> Tree:
     """`x`, computed once and stored, as its gradient is too.
 
     On a CPU, XLA otherwise computes it afresh inside each loop that reads it. A loop that reads

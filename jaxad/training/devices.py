@@ -25,6 +25,7 @@ from jaxad.training.compiler import compiler_options
 AXIS = "device"
 
 Built = TypeVar("Built")
+Answer = TypeVar("Answer", bool, int)
 
 
 class AbsentDevice(Protocol):
@@ -66,7 +67,9 @@ def memory_bytes() -> int | None:
 
 def cached(build: Callable[..., Built]) -> Callable[..., Built]:
     """Keep the latest programs that `build` has made, apart for each kind of device."""
-    kept = functools.lru_cache(maxsize=32)(lambda _, *arguments: build(*arguments))
+    kept: Callable[..., Built] = functools.lru_cache(maxsize=32)(
+        lambda _, *arguments: build(*arguments)
+    )
     return functools.wraps(build)(lambda *arguments: kept((on_cpu(), _ABSENT.get()), *arguments))
 
 
@@ -157,10 +160,10 @@ def collect_each(array: Array) -> list[np.ndarray]:
     return [np.asarray(shard.data)[0] for shard in array.addressable_shards]
 
 
-def first_host_says(answer: bool) -> bool:
+def first_host_says(answer: Answer) -> Answer:
     """The first host's answer, on every host, once all have got here."""
     with _naming_a_lost_host():
-        return bool(multihost_utils.broadcast_one_to_all(answer)) if several_hosts() else answer
+        return multihost_utils.broadcast_one_to_all(answer).item() if several_hosts() else answer
 
 
 @contextlib.contextmanager

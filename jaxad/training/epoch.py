@@ -78,14 +78,16 @@ def train_epochs(
         own = chunk_step._replace(epoch=chunk_step.epoch + index, epochs=chunk_step.epochs - index)
         state, losses = train_on_chunk(method, share, loops, state, chunk, own)
         adapted, checks = finish_chunk(method, share, loops, state, chunk, own)
-        history = jax.tree.map(lambda past, new: past.at[index].set(new), history, (losses, checks))
+        found = losses, checks.validation_loss
+        history = jax.tree.map(lambda past, new: past.at[index].set(new), history, found)
         return state._replace(params=adapted or state.params), history
 
-    losses = jnp.zeros((loops.epochs, len(state.optimizers)))
-    history = losses, Checks._make((jnp.zeros(loops.epochs), jnp.ones(loops.epochs, bool)))
+    history = jnp.zeros((loops.epochs, len(state.optimizers))), jnp.zeros(loops.epochs)
     turns = chunk_step.epochs if loops.steps is None else loops.epochs
-    state, history = jax.lax.fori_loop(0, turns, epoch, (state, history))
-    return state, *history
+    state, (losses, held_out) = jax.lax.fori_loop(0, turns, epoch, (state, history))
+    # Before the last epoch, a weight that is not finite shows in the next loss.
+    finite = (jnp.arange(loops.epochs) < chunk_step.epochs - 1) | _finite(state.params)
+    return state, losses, Checks(held_out, finite)
 
 
 def train_on_chunk(
@@ -153,9 +155,12 @@ def finish_chunk(
         held_out = _repeat(batches, loops.validation_steps, validate, held_out)
         held_out = share.mean(held_out) * share.shares
 
+    return params if meta else None, Checks(held_out, _finite(params))
+
+
+def _finite(params: Params) -> Bool[Array, ""]:
     # Joined, they take three kernels to check. Apart, they would take three each.
-    finite = jnp.isfinite(jnp.concatenate(jax.tree.leaves(params), axis=None)).all()
-    return params if meta else None, Checks(held_out, finite)
+    return jnp.isfinite(jnp.concatenate(jax.tree.leaves(params), axis=None)).all()
 
 
 def _batches(

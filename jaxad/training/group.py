@@ -72,8 +72,8 @@ class Group:
             chunk_step = self._chunk_step(epochs, count * active, last_training == index)
             totals.append(self._run_chunk(chunk, chunk_step))
             del chunk  # so that two are never on the device at once
-        losses, validation, finite = zip(*totals, strict=True)
-        return Totals._make(x[:, :count] for x in (sum(losses), sum(validation), finite[-1]))
+        losses, validation, finite = (np.stack(x)[:, :, :count] for x in zip(*totals, strict=True))
+        return Totals._make((losses.sum(axis=0), validation.sum(axis=0), finite[-1]))
 
     def state(self) -> State:
         """A copy of the whole state, on the host."""

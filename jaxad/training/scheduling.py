@@ -33,8 +33,9 @@ MAX_BATCH_VALUES = 200_000_000
 # Progress, checkpoints and Ctrl-C all wait for a call to end, so one should last about this long.
 CALL_SECONDS = 5.0
 _MOST_EPOCHS_IN_A_CALL = 64
-# Guesses for that: the least time for a step, and the parameters times rows trained in a second.
-_CPU_PACE, _ACCELERATOR_PACE = (1e-4, 2e10), (5e-4, 5e12)
+# An accelerator's calls are fixed when it compiles, by guesses: the least time for a step, and the
+# parameters times rows that it trains in a second.
+_STEP_SECONDS, _TRAINING_RATE = 5e-4, 5e12
 
 
 class Layout(NamedTuple):
@@ -125,8 +126,15 @@ class Wave(NamedTuple):
     layout: Layout
     grid: np.ndarray
     loops: Loops
-    epochs_in_a_call: int
+    call_seconds: float
     settings: dict[str, Float[np.ndarray, " model"]]  # those that any job has its own value of
+
+    def epochs_in_a_call(self, epoch_seconds: float) -> int:
+        """How many epochs to take next, if the last one took this long."""
+        if self.loops.steps is not None:  # fewer would take as long
+            return self.loops.epochs
+        fitting = max(1, min(self.loops.epochs, int(self.call_seconds / epoch_seconds)))
+        return devices.first_host_says(fitting)
 
     def window_slots(self, batch_size: int) -> int:
         """How many windows an epoch's steps have room for, while all models train."""
@@ -187,6 +195,7 @@ def _plan_alike(
         return bool(checkpoints and checkpoints.has([jobs[index].name for index in members]))
 
     waves, varied = [], {name for job in jobs.values() for name in job.settings}
+    seconds = min(CALL_SECONDS, checkpoints.every_seconds if checkpoints else math.inf)
     saved = _saved_stretches(ranking, is_saved) if checkpoints else []
     for members, saved_with in _members(ranking, layout.shards * layout.lanes, saved):
         own = layout
@@ -195,13 +204,12 @@ def _plan_alike(
             own = layout._replace(lanes=lanes, vectorize=layout.vectorize and lanes > 1)
         work = [steps[index] for index in members]
         own_pieces = [pieces[index] for index in members]
-        seconds = min(CALL_SECONDS, checkpoints.every_seconds if checkpoints else math.inf)
         epochs = _epochs_in_a_call(method, own_pieces, own, parameters, seconds)
         loops = _loops(method, own_pieces, epochs, model_bytes)
         grid = assign(work, own)
         settings = {name: _values(method, name, [jobs[i] for i in members]) for name in varied}
         waves.append(
-            Wave(members, saved_with, own_pieces, capacity, own, grid, loops, epochs, settings)
+            Wave(members, saved_with, own_pieces, capacity, own, grid, loops, seconds, settings)
         )
     return waves, layout
 
@@ -236,11 +244,6 @@ def _members(
             yield sorted(ranking[own.start : own.stop]), sorted(ranking[around.start : around.stop])
 
 
-def _may_join_epochs(method: NeuralMethod) -> bool:
-    # Early stopping needs the host after each epoch. On a CPU, MAML is better compiled apart.
-    return not method.patience and not (devices.on_cpu() and method.meta_step())
-
-
 def _epochs_in_a_call(
     method: NeuralMethod,
     pieces: Sequence[Sequence[chunks.Piece]],
@@ -248,12 +251,15 @@ def _epochs_in_a_call(
     parameters: int,
     seconds: float,
 ) -> int:
-    if not _may_join_epochs(method) or max(map(len, pieces)) > 1:
+    """The most that a call has room for."""
+    # Early stopping and a change of chunk need the host.
+    if method.patience or max(map(len, pieces)) > 1:
         return 1
+    if devices.on_cpu():  # where MAML is better compiled apart, on another core
+        return 1 if method.meta_step() else _MOST_EPOCHS_IN_A_CALL
     windows = max(len(piece.training_ends) for [piece] in pieces)
-    step_seconds, rate = _CPU_PACE if devices.on_cpu() else _ACCELERATOR_PACE
-    step_seconds += layout.lanes * method.batch_size * method.span * parameters / rate
-    epoch_seconds = ceil_div(windows, method.batch_size) * step_seconds
+    work = layout.lanes * method.batch_size * method.span * parameters
+    epoch_seconds = ceil_div(windows, method.batch_size) * (_STEP_SECONDS + work / _TRAINING_RATE)
     most = max(1, min(_MOST_EPOCHS_IN_A_CALL, int(seconds / epoch_seconds)))
     most = min(most, method.epochs)
     # An accelerator's last call takes as long as the others, so it should be as full as can be.
@@ -263,8 +269,8 @@ def _epochs_in_a_call(
 def _loops(
     method: NeuralMethod, pieces: Sequence[Sequence[chunks.Piece]], epochs: int, model_bytes: int
 ) -> Loops:
-    if devices.on_cpu():  # one program, whatever the epochs
-        return Loops(_MOST_EPOCHS_IN_A_CALL if _may_join_epochs(method) else 1)
+    if devices.on_cpu():
+        return Loops(epochs)
     every = [piece for own in pieces for piece in own]
     return Loops(
         epochs,

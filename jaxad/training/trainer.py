@@ -1,5 +1,6 @@
 """The epoch loop, for any number of models of any neural method."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -148,9 +149,10 @@ def _train_wave(
     held_out = np.array([sum(len(p.validation_ends) for p in own) for own in wave.pieces])
     epochs_before = np.array([job.epochs_done for job in jobs])
     essential = np.array([not job.may_diverge for job in jobs])
+    seconds = math.inf
     while (active := progress.active(method, windows)).any():
         epochs = epochs_before + progress.epochs + 1
-        count = min(wave.epochs_in_a_call, method.epochs - int(progress.epochs.max()))
+        count = min(wave.epochs_in_a_call(seconds), method.epochs - int(progress.epochs.max()))
         began = time.perf_counter()
         totals = group.run_epochs(epochs, active, count)
         seconds = (time.perf_counter() - began) / count

@@ -188,11 +188,12 @@ def test_a_fit_compiles_each_program_once_and_before_its_first_epoch(
 
 def test_epochs_that_share_a_call_are_those_taken_one_by_one(monkeypatch):
     method, calls = dataclasses.replace(METHOD, epochs=5), []
+    monkeypatch.setattr("jaxad.training.scheduling.CALL_SECONDS", 1e9)
     together = fit(method, SYSTEMS, placement=ONE_DEVICE, report=calls.append).trained
-    assert calls == [1, 1]  # after the one call, and after the wave
+    assert calls == pytest.approx([0.2, 1, 1])  # an epoch to learn the pace, the rest, the wave
     monkeypatch.setattr("jaxad.training.scheduling.CALL_SECONDS", 0)
     apart = fit(method, SYSTEMS, placement=ONE_DEVICE, report=calls.append).trained
-    assert len(calls) == 2 + 6
+    assert len(calls) == 3 + 6
     assert_trees_close(together, apart, atol=0)
 
 

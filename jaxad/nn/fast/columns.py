@@ -22,6 +22,9 @@ Columns = Float[Array, "_feature _time batch"]
 # The parameters of the plain form's layer.
 Params = dict[str, Any]
 
+# An attention's input layers.
+INPUTS = ("query", "key", "value")
+
 
 def stands_in_for(network: nn.Module, stock: type[nn.Module]) -> bool:
     """Whether a CPU's form is wanted, and `network` is the one that it equals."""

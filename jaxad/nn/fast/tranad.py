@@ -5,6 +5,7 @@ see the rows alone, and the second phase adds the focus's part to the first phas
 """
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -18,14 +19,13 @@ from jaxad.nn.prng import PRNGKey, fold_in
 from jaxad.nn.tranad import TranADNetwork, model_width
 from jaxad.nn.xla import in_bfloat16, materialize
 
-INPUTS = ("query", "key", "value")
 Errors = tuple[Columns, Columns, Columns]
 # Gives the projections of the last rows of each context, from a kernel for the rows and an offset
 # for each position.
 Projector = Callable[[Float[Array, "channel features"], Float[Array, "time features"]], Columns]
 
 
-def covers(network: nn.Module) -> bool:
+def covers(network: nn.Module) -> TypeGuard[TranADNetwork]:
     """Whether this form is to stand in for `network`."""
     # Splitting the input layers would change where bfloat16 rounds.
     return (
@@ -94,7 +94,7 @@ def _two_phases(
 
     # Equation 5's first half, and the query of its second. Neither depends on the focus.
     own = of_window["self_attention"]
-    projected = [project_rows(own[name], network.window) for name in INPUTS]
+    projected = [project_rows(own[name], network.window) for name in columns.INPUTS]
     attended = columns.attention(own, channels, projected, prng, rate, causal=True)
     queries = layer_norm(of_window["norm1"], embed(window) + attended)
     cross = of_window["cross_attention"]
@@ -115,7 +115,7 @@ def _two_phases(
         output = nn.sigmoid(feed_forward(params[decoder], encoded, nn.relu))
         return (output - window[:, -encoded.shape[1] :]) ** 2
 
-    inputs = [of_context["attention"][name] for name in INPUTS]
+    inputs = [of_context["attention"][name] for name in columns.INPUTS]
     projected = [project_rows(layer, context.shape[1]) for layer in inputs]
     encoded = encode(embed(context), projected, network.window)
     first, second = error("decoder1", encoded), error("decoder2", encoded)

@@ -1,6 +1,7 @@
 """`TranADReleasedNetwork` with each window as a column and, for scoring, its layers merged."""
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -15,10 +16,8 @@ from jaxad.nn.prng import PRNGKey, fold_in
 from jaxad.nn.tranad_released import Reconstructions, TranADReleasedNetwork
 from jaxad.nn.xla import materialize
 
-_INPUTS = ("query", "key", "value")
 
-
-def covers(network: nn.Module, window: int) -> bool:
+def covers(network: nn.Module, window: int) -> TypeGuard[TranADReleasedNetwork]:
     """Whether this form is to stand in for `network`."""
     return columns.stands_in_for(network, TranADReleasedNetwork) and window > 1
 
@@ -43,7 +42,7 @@ def apply(
 
     def encode(x: Columns, prng: PRNGKey | None) -> Columns:
         own = params["encoder"]["attention"]
-        projected = jnp.split(dense(projections(own, *_INPUTS), x), 3)
+        projected = jnp.split(dense(projections(own, *columns.INPUTS), x), 3)
         x += attention(own, projected, fold_in(prng, "attention"))
         return feed_forward(params["encoder"], x, prng)
 
@@ -89,7 +88,7 @@ def merged_scorer(
     encoder, head = params["encoder"], params["head"]
     channels = len(head["bias"])
     positions = summed_sinusoids(time, 2 * channels).astype(head["bias"].dtype)
-    inputs = projections(encoder["attention"], *_INPUTS)
+    inputs = projections(encoder["attention"], *columns.INPUTS)
     by_value, by_focus = jnp.split(inputs["kernel"] * channels**0.5, 2)
     by_position = (positions @ inputs["kernel"] + inputs["bias"][None]).T[:, :, None]
     encoder_ff = _residual(encoder["ff"]["0"], encoder["ff"]["1"])
