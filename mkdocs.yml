@@ -49,6 +49,7 @@ nav:
       - Tutorial: tutorial.md
       - Experiments: experiments.md
       - Methods: methods.md
+      - The networks: networks.md
       - Writing your own method: own-method.md
       - Data sets: datasets.md
       - Reproducing the papers: reproducing.md

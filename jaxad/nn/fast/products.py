@@ -13,7 +13,7 @@ from jaxad.nn.xla import in_bfloat16, row_major, stored_transpose
 Kernel = Float[Array, "inputs features"]
 
 # Narrower products would not repay the transposition.
-_WIDE_ROWS, _WIDE_COLUMNS = 64, 16
+_WIDE_ROWS, _WIDE_COLUMNS = 256, 16
 
 
 def cpu_product(x: Float[Array, "batch inputs"], kernel: Kernel) -> Float[Array, "batch features"]:
