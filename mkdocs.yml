@@ -49,6 +49,7 @@ nav:
       - Tutorial: tutorial.md
       - Experiments: experiments.md
       - Methods: methods.md
+      - The networks: networks.md
       - Writing your own method: own-method.md
       - Data sets: datasets.md
       - Reproducing the papers: reproducing.md
@@ -68,6 +69,7 @@ nav:
       - jaxad: reference/jaxad.md
       - Built-in methods: reference/methods.md
       - jaxad.models: reference/models.md
+      - jaxad.nn: reference/nn.md
       - jaxad.metrics: reference/metrics.md
       - jaxad.thresholds: reference/thresholds.md
       - jaxad.data.datasets: reference/datasets.md

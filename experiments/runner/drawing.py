@@ -91,8 +91,11 @@ def _painter() -> Callable[[str, tuple[Any, ...]], bytes]:
 def _serve() -> None:
     """Draw each picture as it is asked for, and hand all over when the input ends."""
     paint, drawn = _painter(), {}
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        name, content = pickle.load(sys.stdin.buffer)
+    while True:
+        try:
+            name, content = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            break
         drawn[name] = paint(name, content)
     pickle.dump(drawn, sys.stdout.buffer)
     sys.stdout.flush()

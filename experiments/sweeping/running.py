@@ -156,13 +156,17 @@ class Sweep:
             amend=amend,
         )
         self.timing["training_s"] += sum(fitted.timing.epoch_s)
+        results = {}
         for member, own, label in zip(batch, systems, labels, strict=True):
             trained = {name: fitted.trained[label[name]] for name in own}
             result = self._trained(member, trained)
             if not result["diverged"]:
                 models = {name: fitted.models[label[name]] for name in own}
                 result |= self._measured(member, FitResult(models, trained, fitted.timing), own)
-            write_json(self._path(member), result)
+            results[self._path(member)] = result
+        # Only now, since what is left of a batch would not be known as its checkpoints' group.
+        for path, result in results.items():
+            write_json(path, result)
         shutil.rmtree(saves, ignore_errors=True)
         return fitted.timing.compile_s
 
