@@ -21,8 +21,9 @@ def history_figure(title: str, curves: Curves) -> Figure:
         axes = figure.add_subplot(1, len(curves), index + 1)
         named = len(by_entity) <= _MOST_NAMED
         style = {"lw": 1.3} if named else {"lw": 0.7, "color": SCORE, "alpha": 0.6}
-        # Entities' losses differ by powers of ten, but an adversarial one can be negative.
-        logarithmic = not any((values <= 0).any() for values in by_entity.values())
+        every = np.concatenate(list(by_entity.values()))
+        known = every[np.isfinite(every)]  # an earlier jaxad kept fewer validation losses
+        logarithmic = len(known) > 0 and 0 < 10 * known.min() < known.max()
         lines = []
         for values in by_entity.values():
             shown = np.log10(values) if logarithmic else values

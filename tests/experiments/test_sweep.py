@@ -191,3 +191,20 @@ def test_a_runs_folder_and_a_sweeps_are_kept_apart(swept, command, tmp_path):
     assert "but no sweep" in command(*RUN, "--out_dir=mine", main=sweep.main)[2]
     next(tmp_path.glob("sweep/members/*")).write_text("{")
     assert "is damaged" in command(*RUN, *GRID, "--out_dir=sweep", main=sweep.main)[2]
+
+
+@pytest.mark.slow
+def test_a_users_method_is_swept_on_pooled_entities(command, tmp_path):
+    flags = "--model=tests.training.test_varied:Mine --dataset=synthetic --downsample=8 --pooled"
+    grid = "--sweep=penalty=0,5 --sweep clip=0,0.01 --buffer=10 --out_dir=sweep"
+    status, _, err = command(*flags.split(), *grid.split(), main=sweep.main)
+    assert status == 0, err
+    assert len({row["validation_loss"] for row in rows(tmp_path / "sweep/results.csv")}) == 4
+    assert json.loads((tmp_path / "sweep/sweep.json").read_text())["timing"]["compilations"] == 2
+    assert list(rows(tmp_path / "sweep/history.csv")[0].items())[:5] == [
+        ("penalty", "0.0"),
+        ("clip", "0.0"),
+        ("seed", "0"),
+        ("entity", "synthetic"),
+        ("epoch", "1"),
+    ]
