@@ -1,7 +1,7 @@
 """The matrix products of dense layers, in the forms that a CPU runs fastest.
 
 Its kernels are slower on a transposed factor, which a weight gradient always has. So the backward
-passes here store that factor the other way round first.
+pass of a wide layer stores that factor the other way round first.
 """
 
 import jax
@@ -13,23 +13,21 @@ from jaxad.nn.xla import in_bfloat16, row_major, stored_transpose
 Kernel = Float[Array, "inputs features"]
 
 # Narrower products would not repay the transposition.
-_WIDE_ROWS, _WIDE_COLUMNS = 256, 16
+_WIDE = 256
 
 
 def cpu_product(x: Float[Array, "batch inputs"], kernel: Kernel) -> Float[Array, "batch features"]:
     """`x @ kernel`."""
     if in_bfloat16():
         return _rounded(x, kernel)
-    return _rows(x, kernel) if max(kernel.shape) >= _WIDE_ROWS else x @ kernel
+    return _rows(x, kernel) if max(kernel.shape) >= _WIDE else x @ kernel
 
 
 def columns_product(
     kernel: Kernel, x: Float[Array, "inputs batch"]
 ) -> Float[Array, "features batch"]:
     """`kernel.T @ x`."""
-    if in_bfloat16():
-        return _rounded(kernel.T, x)
-    return _columns(kernel, x) if min(kernel.shape) >= _WIDE_COLUMNS else kernel.T @ x
+    return _rounded(kernel.T, x) if in_bfloat16() else kernel.T @ x
 
 
 @jax.custom_vjp
@@ -43,21 +41,6 @@ def _rows_backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, 
 
 
 _rows.defvjp(lambda x, kernel: (x @ kernel, (x, kernel)), _rows_backward)
-
-
-@jax.custom_vjp
-def _columns(kernel: Array, x: Array) -> Array:
-    return kernel.T @ x
-
-
-def _columns_backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
-    kernel, x = saved
-    if len(gradient) <= len(x):
-        return x @ stored_transpose(gradient), kernel @ gradient
-    return stored_transpose(gradient @ stored_transpose(x)), kernel @ gradient
-
-
-_columns.defvjp(lambda kernel, x: (kernel.T @ x, (kernel, x)), _columns_backward)
 
 
 @jax.custom_vjp
