@@ -45,7 +45,9 @@ def members(flags: Sequence[str], sweeps: Sequence[str], seeds: Sequence[int]) -
     found = []
     for combination in itertools.product(*axes.values()):
         swept = dict(zip(axes, combination, strict=True))
-        method = dataclasses.replace(base.method, **swept)
+        # Read as a run's flags, the values meet the same checks.
+        own = {"validation": base.method.validation} | swept
+        method = read_config([*flags, *(f"--{name}={own[name]}" for name in own)]).method
         for seed in seeds or [base.experiment.seed]:
             experiment = dataclasses.replace(base.experiment, seed=seed)
             found.append(Member(swept, base._replace(experiment=experiment, method=method)))
