@@ -13,14 +13,14 @@ from experiments.speed import hlo, target
 
 needs_plugin = pytest.mark.skipif(not target.has_plugin(), reason="needs JAX's CUDA plugin")
 
-# The most kernels in a step, the GFLOP of a step's products before any was saved, and the steps
-# that MSL's longest entity needs: 4,308 rows, of which TranAD holds a fifth out. Anomaly
-# Transformer has one model, and 466 training windows.
+# The most kernels in a step, the GFLOP of its products, and the steps that MSL's longest entity
+# needs: 4,308 rows, of which TranAD holds a fifth out. Anomaly Transformer has one model, and 466
+# training windows.
 LIMITS = {
-    "usad": (125, 0.2964, 34),
-    "tranad_released": (200, 1.162, 34),
-    "tranad": (430, 1.035, 108),
-    "anomaly_transformer": (280, 87.72, 15),
+    "usad": (125, 0.2959, 34),
+    "tranad_released": (200, 1.1592, 34),
+    "tranad": (430, 1.0324, 108),
+    "anomaly_transformer": (280, 87.749, 15),
 }
 
 
