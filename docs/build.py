@@ -61,6 +61,7 @@ def module_page(name: str) -> str:
     parts += [f"::: {name}.{key}" for key in members]
     if name == "jaxad":
         parts.append("::: jaxad.stream.Stream")  # what `Detector.stream` returns
+        parts.append("::: jaxad.inspection.Model")  # and `Detector.model_`
     return "\n\n".join(parts)
 
 

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxad import results, saving
+from jaxad import results, run_folder, saving
 from jaxad.errors import JaxadError
 from jaxad.estimator import Estimator
 from jaxad.files import write_text
+from jaxad.inspection import Model
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import Method
 from jaxad.parameters import (
@@ -21,6 +22,7 @@ from jaxad.parameters import (
     accepts_x,
     is_runs,
     state_path,
+    warn,
 )
 from jaxad.pipeline.intervals import interval_frame
 from jaxad.pipeline.monitor import Monitor
@@ -57,12 +59,15 @@ class Detector(Estimator):
         super().__init__({"model": model, "seed": seed, **settings})
 
     @accepts_x
-    def fit(self, train: Any, y: Any = None) -> Self:
+    def fit(self, train: Any, y: Any = None, *, params: Any = None) -> Self:
         """Learn from normal data, and warn of any stretches that were set aside as faults.
 
         Args:
             train: the data; also called `X`, here and in every method that takes data.
             y: ignored, as is a column of labels.
+            params: weights for a neural method to start from, in the form of `model_.params`.
+                With `epochs=0` they stay as they are, and only the scaling and the threshold
+                are learnt.
 
         Returns:
             This detector.
@@ -72,7 +77,7 @@ class Detector(Estimator):
             >>> Detector("pca").fit(pd.DataFrame(rows, columns=["heat", "flow"])).channels_
             ('heat', 'flow')
         """
-        return self._learn(train, None)
+        return self._learn(train, None, params)
 
     @accepts_x
     def partial_fit(self, train: Any, y: Any = None) -> Self:
@@ -322,6 +327,17 @@ class Detector(Estimator):
         return self
 
     @property
+    def model_(self) -> Model:
+        """The fitted network, to inspect or export. In a fleet, that of short and unseen groups."""
+        return Model(self._fitted_state(), self._parsed.reading, group=None)
+
+    @property
+    def models_(self) -> dict[str, Model]:
+        """As `model_`, for each of a fleet's `groups_`."""
+        state = self._fitted_state()
+        return {group: Model(state, self._parsed.reading, group) for group in state.groups}
+
+    @property
     def threshold_(self) -> float:
         """The score above which a row raises an alarm, chosen without labels.
 
@@ -365,13 +381,16 @@ def _joined(x: Any, frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(dict(enumerate(frames)), names=["run"]) if is_runs(x) else frames[0]
 
 
-def load(path: PathLike, *, method: type[Method] | None = None) -> Detector:
-    """Read a saved detector.
+def load(
+    path: PathLike, *, method: type[Method] | None = None, entity: str | None = None
+) -> Detector:
+    """Read a saved detector, or reopen an entity of an experiment as one.
 
     Args:
-        path: the folder that `Detector.save` or `jaxad fit` wrote.
+        path: the folder that `Detector.save`, `jaxad fit` or `experiments.run` wrote.
         method: the class, if the detector was fitted with a method of your own. Loading never
             imports a module that the folder names.
+        entity: which of an experiment's entities, if it has several.
 
     Returns:
         The detector, with the parameters that it was given.
@@ -382,7 +401,12 @@ def load(path: PathLike, *, method: type[Method] | None = None) -> Detector:
         >>> load("model")
         Detector(model='pca', seed=0, window=2)
     """
-    state, chosen = saving.restore(Path(path).expanduser(), method)
+    folder = Path(path).expanduser()
+    if entity is not None or run_folder.is_one(folder):
+        state, chosen = saving.restore_entity(folder, entity, method)
+        warn(state.notes)
+    else:
+        state, chosen = saving.restore(folder, method)
     model = state.model if state.model in METHODS else state.fitted.method
     params = {name: value for name, value in chosen.items() if name not in FILE_OPTIONS}
     detector = Detector(model, seed=state.seed, **params)

@@ -62,7 +62,8 @@ class Estimator(abc.ABC):
         if state.training is not None:
             return state.training
         if not self._unscored:
-            why = "a saved fleet keeps none" if state.is_fleet else "they had other settings"
+            why = "they had other settings, or were an experiment's"
+            why = "a saved fleet keeps none" if state.is_fleet else why
             raise errors.NotFittedError(
                 f"the training rows have no scores, as {why}:"
                 " call decision_function or predict on them"
@@ -72,10 +73,10 @@ class Estimator(abc.ABC):
         self._state = dataclasses.replace(state, training=outcome)
         return outcome
 
-    def _learn(self, train: Any, earlier: DetectorState | None) -> Self:
+    def _learn(self, train: Any, earlier: DetectorState | None, params: Any = None) -> Self:
         tables = read_tables(train, self._parsed.reading, earlier.schema if earlier else None)
         seed, scored = int(self._params["seed"]), self._params.get("scored")
-        state = learn_tables(self._parsed.method, tables, seed, scored, earlier)
+        state = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params)
         for table in tables:
             warn([*table.notes, *repair_notes(state, table)])
         warn(state.notes)

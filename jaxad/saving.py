@@ -8,10 +8,11 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxad import __version__, storage
-from jaxad.data.scaling import Scaler
+import numpy as np
+
+from jaxad import __version__, run_folder, storage
 from jaxad.errors import JaxadError
-from jaxad.io import Schema
+from jaxad.io import Schema, table_from_frame
 from jaxad.models import METHODS, checked_class, make_method, method_class, method_name
 from jaxad.models.base.method import Method
 from jaxad.packing import pack, unpack
@@ -56,15 +57,7 @@ def restore(
     model = _saved_method(folder, manifest["model"], method_type)
     if manifest["format_version"] == 1:
         manifest, tree = _from_format1(manifest, tree, model)
-    try:
-        method = make_method(model, **manifest["settings"])
-    except JaxadError as error:
-        if not isinstance(model, str):
-            raise JaxadError(f"the class has changed since {folder} was saved: {error}") from error
-        raise JaxadError(
-            f"{folder} was saved by jaxad {manifest['jaxad_version']}, and this one cannot use it"
-            f" ({error}): upgrade jaxad, or fit again"
-        ) from error
+    method = _with_settings(folder, model, manifest)
     common = _system(tree | {name: manifest[name] for name in ("epochs", "threshold")}, method)
     trees = unpack(tree["groups"]).values() if manifest["groups"] else []
     groups = [Group(one["system"] and _system(one["system"], method), _kept(one)) for one in trees]
@@ -79,10 +72,46 @@ def restore(
         dict(zip(manifest["groups"], groups, strict=True)),
         manifest["fingerprints"],
     )
+    return state, _unusual(method) | manifest["chosen"]
+
+
+def restore_entity(
+    folder: Path, entity: str | None, method_type: type[Method] | None = None
+) -> tuple[DetectorState, dict[str, Any]]:
+    """As `restore`, for an entity in an experiment's folder. Its channels go by position."""
+    index, tree = run_folder.read(folder, entity)
+    method = _with_settings(folder, _saved_method(folder, index["model"], method_type), index)
+    system = _system(tree, method)
+    schema = table_from_frame(np.eye(2, len(system.fitted.scaler.scale))).schema
+    state = DetectorState(
+        method_name(method),
+        index["seed"],
+        system.fitted,
+        schema,
+        system.normal_range,
+        training=None,
+        kept_runs=(),
+        notes=tuple(index["notes"]),
+    )
+    return state, _unusual(method)
+
+
+def _with_settings(folder: Path, model: str | type[Method], manifest: dict[str, Any]) -> Method:
+    try:
+        return make_method(model, **manifest["settings"])
+    except JaxadError as error:
+        if not isinstance(model, str):
+            raise JaxadError(f"the class has changed since {folder} was saved: {error}") from error
+        raise JaxadError(
+            f"{folder} was saved by jaxad {manifest['jaxad_version']}, and this one cannot use it"
+            f" ({error}): upgrade jaxad, or fit again"
+        ) from error
+
+
+def _unusual(method: Method) -> dict[str, Any]:
     # A default may have changed since, and further training must not take up the new one.
     settings = dataclasses.asdict(method).items()
-    unusual = {name: value for name, value in settings if value != getattr(type(method), name)}
-    return state, unusual | manifest["chosen"]
+    return {name: value for name, value in settings if value != getattr(type(method), name)}
 
 
 def _from_format1(
@@ -98,20 +127,11 @@ def _from_format1(
 
 
 def _system_tree(system: System) -> dict[str, Any]:
-    fitted = system.fitted
-    names = [field.name for field in dataclasses.fields(fitted) if field.name != "method"]
-    return {name: getattr(fitted, name) for name in names} | {
-        "scaler": fitted.scaler._asdict(),
-        "epochs": int(fitted.epochs),
-        "threshold": float(fitted.threshold),
-        "normal_range": system.normal_range,
-    }
+    return system.fitted.to_tree() | {"normal_range": system.normal_range}
 
 
 def _system(tree: dict[str, Any], method: Method) -> System:
-    saved = {f.name: tree[f.name] for f in dataclasses.fields(FittedModel) if f.name in tree}
-    saved |= {"scaler": Scaler(**tree["scaler"]), "quiet_start": bool(tree["quiet_start"])}
-    return System(FittedModel(method=method, **saved), tree["normal_range"])
+    return System(FittedModel.from_tree(tree, method), tree["normal_range"])
 
 
 def _kept_tree(runs: tuple[TimedRun, ...]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from experiments.speed import options as benchmark
 from experiments.tables import __main__ as tables
 from jaxad.cli import options
 from jaxad.data import datasets
+from jaxad.inspection import Model
 from jaxad.models import METHODS, method_class
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.fit import fit
@@ -41,6 +42,7 @@ def offered():
         **{module.__name__: (exports, module) for module in PUBLIC_MODULES},
         "Stream.update": (members, "update", Stream.update),
         "Stream.flush": (members, "flush", Stream.flush),
+        "Model": (handed_out, "Model", Model),
         "flags of jaxad": (flags, *vars(options).values()),
         "flags of experiments.run": (flags, *config.GENERAL),
         "flags of experiments.benchmark": (flags, *vars(benchmark).values()),
@@ -71,6 +73,11 @@ def members(name, value):
         for at, one in arguments
         if one.name != "self"
     ]
+
+
+def handed_out(name, cls):
+    """The members of a class that users never construct."""
+    return [one for one in members(name, cls) if "__init__" not in one]
 
 
 def flags(*values):

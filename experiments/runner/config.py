@@ -221,6 +221,8 @@ def read_config(arguments: Sequence[str]) -> Config:
         command_line.build(cls, given) for cls in GENERAL
     )
     method = make_method(model if model in METHODS else cls, **settings)
+    if getattr(method, "epochs", None) == 0:  # which is for weights from elsewhere
+        raise JaxadError("epochs must be at least 1 in an experiment, not 0")
     also = tuple(_variant(text, method) for text in command_line.names(reporting.also))
     if given.get("threshold_on_test") and not experiment.threshold_on_test:
         notes.append(

@@ -22,11 +22,13 @@ from experiments.runner.history import VALIDATION, HistoryFile, loss_names
 from experiments.runner.measure import Measured, for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
 from experiments.runner.scoring import System, fit_systems, make_systems, run_models, score_entities
+from jaxad import run_folder
 from jaxad.data.datasets import load_dataset
 from jaxad.data.scaling import repairs
 from jaxad.data.series import Dataset, Entity
 from jaxad.files import atomic_write, write_json
 from jaxad.pipeline.fit import FitResult
+from jaxad.pipeline.model import FittedModel
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.early_stopping import History
 
@@ -72,7 +74,7 @@ def run_experiment(
             drawing.begin("history", title, _curves(config, fitted))
         notes = _repair_notes(fitted, systems)
         scoring_began = _Clocks.now()
-        by_variant = _score(config, fitted, systems)
+        by_variant, models = _score(config, fitted, systems)
         scoring_ended = _Clocks.now()
         if not first_host:
             return None
@@ -80,6 +82,7 @@ def run_experiment(
             drawing.begin("scores", title, _panels(config, dataset, by_variant[0]))
         results = _results(config, dataset, systems, fitted, by_variant, notes)
         _write_scores(config, dataset, by_variant[0], out_dir)
+        _write_models(config, systems, models, out_dir)
         if config.pictures:
             if config.experiment.model in ATTENDING:
                 _draw_attention(
@@ -139,20 +142,25 @@ def _repair_notes(fitted: FitResult, systems: Systems) -> list[str]:
     return notes
 
 
-def _score(config: Config, fitted: FitResult, systems: Systems) -> list[list[Scored]]:
-    """Each entity's result under the method's own settings, then under each of the variants."""
+def _score(
+    config: Config, fitted: FitResult, systems: Systems
+) -> tuple[list[list[Scored]], list[FittedModel]]:
+    """Each entity's result under the method's own settings, then under each of the variants; and
+    each system's model, calibrated as it was for those."""
+    models = []
     variants = [{}, *config.variants()]
     experiments = [config.varied(variant).experiment for variant in variants]
     on_train = any(experiment.threshold_on_test for experiment in experiments)
     by_variant: list[list[Scored]] = [[] for _ in variants]
     every_output = run_models(fitted, systems, config.experiment, on_train, config.placement)
     for system, outputs in zip(systems.values(), every_output, strict=True):
+        models.append(outputs.model)
         for variant, experiment, results in zip(variants, experiments, by_variant, strict=True):
             scored = score_entities(outputs, system, experiment, **scoring_changes(variant))
             if variant and variant not in config.also:  # a method's own trade-off: no diagnosis
                 scored = [one._replace(channel_scores=None) for one in scored]
             results += scored
-    return by_variant
+    return by_variant, models
 
 
 def _trade_off(
@@ -266,6 +274,28 @@ def _write_scores(
     for entity, result in zip(dataset.entities, results, strict=True):
         with atomic_write(out_dir / "scores" / f"{entity.name}.npy") as file:
             np.save(file, for_every_row(result.scores, entity, config.experiment.test_downsample))
+
+
+def _write_models(
+    config: Config, systems: Systems, models: Sequence[FittedModel], out_dir: Path
+) -> None:
+    experiment, rate = config.experiment, config.experiment.test_downsample
+    joined = any(len(system.entities) > 1 for system in systems.values())
+    prepared = {
+        f"the median of each {rate} rows": rate > 1,
+        "rows that lag by one, the first given twice": experiment.lag_scores,
+        "its entities' rows end to end": joined,
+    }
+    notes = [
+        f"the run scored {what}: give the detector the same to get the run's scores"
+        for what, done in prepared.items()
+        if done
+    ]
+    members = [
+        run_folder.Member([entity.name for entity in system.entities], model, system.train)
+        for system, model in zip(systems.values(), models, strict=True)
+    ]
+    run_folder.write(out_dir, members, experiment.seed, notes)
 
 
 def _curves(config: Config, fitted: FitResult) -> Curves:

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 _MARKER = "settings.json"
 _PICTURES = ("scores.png", "history.png", "attention.png")
-_OURS = ("results.json", "scores", "checkpoints", "history.csv", *_PICTURES)
+_OURS = ("results.json", "scores", "checkpoints", "fitted", "history.csv", *_PICTURES)
 _CURE = "choose another --out_dir, or delete that one"
 
 
@@ -129,7 +129,7 @@ def _extend(folder: Path, settings: dict[str, Any]) -> None:
     saved = _saved_settings(folder)
     if _has_fewer_epochs(saved, settings):
         note(f"note: extending the run from {saved['epochs']} to {settings['epochs']} epochs.")
-        for name in ("results.json", *_PICTURES):
+        for name in ("results.json", "fitted/index.json", *_PICTURES):
             (folder / name).unlink(missing_ok=True)
         longer = saved | {"epochs": settings["epochs"]}
         write_json(folder / _MARKER, {"format_version": FORMAT_VERSION, "settings": longer})

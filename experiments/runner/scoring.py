@@ -120,9 +120,10 @@ def _calibrated_on_every_row(
         first = min(method.lead, len(errors) // 2)
         if method.calibrates_on_held_out:
             first = len(errors) - max(1, round(method.validation * len(errors)))
-        calibrated.append(
-            FittedModel.calibrated(method, model.scaler, model.params, model.epochs, errors[first:])
+        new = FittedModel.calibrated(
+            method, model.scaler, model.params, model.epochs, errors[first:]
         )
+        calibrated.append(dataclasses.replace(new, history=model.history))
     return calibrated
 
 

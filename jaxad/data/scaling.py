@@ -14,6 +14,8 @@ SCALED_LIMIT = 1e6
 # Work is done on this many values at a time, so that temporary arrays stay small.
 _VALUES_AT_ONCE = 2**18
 _MEDIAN_ROWS = 1000
+# A channel's normal range holds all of its training values but this share at each end.
+RANGE_TAIL = 0.005
 
 
 class Scaler(NamedTuple):
@@ -78,6 +80,22 @@ def fit_scaler(runs: Sequence[Values], scaling: str) -> Scaler:
     elif scaling == "median":
         offset = mean = _sampled_median(runs, mean)
     return Scaler(offset, np.where(scale > 0, scale, 1.0), mean, blank)
+
+
+def normal_range(runs: Sequence[Values], most: int = 2**22) -> Float[np.ndarray, "2 channel"]:
+    """Each channel's lowest and highest normal value, from about `most` values at most."""
+    # Drawn at random, since every n-th row could fall in step with a cycle of the system.
+    share, rng = most / sum(run.size for run in runs), np.random.default_rng(0)
+    if share < 1:
+        runs = [run[rng.integers(len(run), size=int(share * len(run)) + 1)] for run in runs]
+    values, tails = np.concatenate(runs), [RANGE_TAIL, 1 - RANGE_TAIL]
+    if np.isfinite(values).all():  # A call for each channel would add seconds to a large fleet.
+        return np.quantile(values, tails, axis=0).astype(np.float64)
+    ranges = []
+    for column in values.T:
+        known = column[np.isfinite(column)].astype(np.float64)
+        ranges.append(np.quantile(known if len(known) else [np.nan], tails))
+    return np.array(ranges).T
 
 
 def repairs(values: Values, scaler: Scaler, names: Sequence[str] | None = None) -> list[str]:

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxad.errors import JaxadError
 from jaxad.models.base.method import Errors, Params, Scores
 from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Rows, Window, Windows
+from jaxad.models.base.overrides import outdated
 from jaxad.nn.anomaly_transformer import AnomalyTransformerNetwork, Output, discrepancy
 from jaxad.nn.fast import anomaly_transformer as fast
 from jaxad.nn.linear import identity
@@ -114,7 +114,7 @@ class AnomalyTransformer(NeuralMethod):
         )
 
     def prepare(self, params: Params) -> Params:
-        stock = type(self.module(params["head"]["bias"].shape[0])) is AnomalyTransformerNetwork
+        stock = not outdated(self, "_output", "module", "apply")
         # Merging layers would change where bfloat16 rounds.
         merged = fast.merge(params, self.window) if stock and self.precision != "bfloat16" else None
         return params | {"merged": merged} if merged else params
@@ -143,9 +143,10 @@ class AnomalyTransformer(NeuralMethod):
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
         # Most weights underflow in float32, which would leave most rows tied at zero.
-        squared, weight = errors[:, :-1], np.exp(errors[:, -1:].astype(np.float64))
+        xp = errors.__array_namespace__()  # JAX's in an exported model, which has no float64
+        squared, weight = errors[:, :-1], xp.exp(errors[:, -1:].astype(float))
         if self.criterion == "discrepancy":
-            squared = np.ones_like(squared)
+            squared = xp.ones_like(squared)
         channels = squared if self.criterion == "reconstruction" else squared * weight
         return super().combine(calibration, channels)
 

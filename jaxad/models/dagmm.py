@@ -93,6 +93,7 @@ class Networks(nn.Module):
         x = flatten(windows)
         widths = [max(self.hidden // divisor, MIN_WIDTH) for divisor in (1, 2, 6)]
         latent = MLP((*widths, self.latent), jnp.tanh, name="encoder")(x)
+        self.sow("intermediates", "latent", latent)
         rebuilt = MLP((*reversed(widths), x.shape[-1]), jnp.tanh, name="decoder")(latent)
         distance = _norm(x - rebuilt, 1e-6) / _norm(x, LEAST_NORM)
         cosine = (x * rebuilt).sum(axis=-1) / (_norm(x, LEAST_NORM) * _norm(rebuilt, LEAST_NORM))

@@ -50,6 +50,7 @@ class Network(nn.Module):
     @nn.compact
     def __call__(self, windows: Rows, guided: bool = False) -> Rows:
         _, state = LSTM(self.hidden, name="encoder")(windows)
+        self.sow("intermediates", "latent", state.output)
         return Decoder(name="decoder")(state, windows, guided)
 
 

@@ -28,6 +28,7 @@ class Network(nn.Module):
         encoded, _ = LSTM(self.hidden, name="encoder")(windows)
         latents = Dense(2 * self.latent, name="posterior")(encoded)
         posterior = Normal.from_outputs(latents, MIN_LATENT_STD)
+        self.sow("intermediates", "latent", posterior.mean)
         decoded, _ = LSTM(self.hidden, name="decoder")(posterior.sample(prng))
         rows = Dense(2 * windows.shape[-1], name="likelihood")(decoded)
         return posterior, Normal.from_outputs(rows, self.min_std)

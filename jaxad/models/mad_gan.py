@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxad.models.base.method import Errors, Params, Scores
+from jaxad.models.base.networks import apply as apply_network
 from jaxad.models.base.neural import (
     Batch,
     Losses,
@@ -187,17 +187,18 @@ class MADGAN(RecurrentMethod):
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
         residuals, discriminator_loss = errors[:, 0], errors[:, 1]
+        xp = errors.__array_namespace__()  # JAX's in an exported model
         if self.summed_score:
             # Scaled so that the mean over channels holds the residuals' sum.
             residuals, suspicion = errors.shape[-1] * residuals, discriminator_loss
         else:
             # The official code measures residuals between -1 and 1, twice our range.
-            residuals, suspicion = 2 * residuals, -np.expm1(-discriminator_loss)
+            residuals, suspicion = 2 * residuals, -xp.expm1(-discriminator_loss)
         weight = self.residual_weight
         return super().combine(calibration, weight * residuals + (1 - weight) * suspicion)
 
     def _generate(self, params: Params, z: Latents, channels: int) -> Array:
-        return jnp.asarray(self.module(channels).apply({"params": params}, z, method="generate"))
+        return apply_network(self.module, channels, params, z, method="generate")
 
     def _fakes(self, params: Params, batch: Batch) -> Rows:
         *leading, channels = batch.windows.shape

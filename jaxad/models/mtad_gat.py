@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxad.models.base import networks
 from jaxad.models.base.method import Errors, Params, Scores
 from jaxad.models.base.neural import Batch, Losses, RecurrentMethod, Row, Rows, Window
 from jaxad.nn.convolution import Conv
@@ -128,7 +129,7 @@ class MTADGAT(RecurrentMethod):
         return Network(self.hidden, self.latent, self.min_std)
 
     def init(self, key: PRNGKeyArray, channels: int) -> Params:
-        return self.module(channels).init(key, jnp.zeros((1, self.window, channels)))["params"]
+        return networks.init(self.module, key, jnp.zeros((1, self.window, channels)))
 
     def loss(self, params: Params, batch: Batch) -> Losses:
         history, following = batch.windows[:, :-1], batch.windows[:, -1]

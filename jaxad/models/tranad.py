@@ -20,6 +20,7 @@ from jaxad.models.base.neural import (
     Window,
     Windows,
 )
+from jaxad.models.base.overrides import outdated
 from jaxad.nn.fast import tranad as fast
 from jaxad.nn.prng import PRNGKey
 from jaxad.nn.tranad import TranADNetwork
@@ -166,6 +167,8 @@ class TranAD(NeuralMethod):
 
     def meta_loss(self, params: Params, batch: Batch) -> Losses:
         """loss1 + loss2, in which the adversarial terms cancel."""
+        if outdated(self, "meta_loss", "objectives", "loss1", "loss2"):
+            return jnp.stack([one.loss(params, batch) for one in self.objectives()]).sum(axis=0)
         one_phase = dataclasses.replace(self, self_conditioning=False)
         weight, first, second, _ = one_phase._terms(params, batch)
         return weight * (first + second)
@@ -182,7 +185,7 @@ class TranAD(NeuralMethod):
 
         def score_rows(rows: Window) -> Float[Array, "batch channel"]:
             network = self.module(rows.shape[-1])
-            if not fast.covers(network):
+            if not fast.covers(network) or outdated(self, "row_scorer", "_squared_errors"):
                 return plain(rows)
             first, _, focused = fast.squared_errors_of_rows(network, params, rows, self.span)
             return (first[:, -1] + focused[:, -1]).T / 2
@@ -193,7 +196,7 @@ class TranAD(NeuralMethod):
         self, params: Params, contexts: Windows, prng: PRNGKey | None = None, **options: bool
     ) -> list[Float[Array, "batch _time channel"]]:
         network = self.module(contexts.shape[-1])
-        if fast.covers(network):
+        if fast.covers(network) and not outdated(self, "_squared_errors", "apply"):
             return [x.T for x in fast.squared_errors(network, params, contexts, prng, **options)]
         outputs = self.apply(params, contexts, prng, **options)
         return [(output - contexts[:, -output.shape[1] :]) ** 2 for output in outputs]

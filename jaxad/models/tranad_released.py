@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxad.models.base.method import Params
 from jaxad.models.base.neural import Batch, Losses, NeuralMethod, Objective, Window, Windows
+from jaxad.models.base.overrides import outdated
 from jaxad.nn.fast import tranad_released as fast
 from jaxad.nn.prng import PRNGKey
 from jaxad.nn.tranad_released import TranADReleasedNetwork
@@ -80,7 +81,10 @@ class TranADReleased(NeuralMethod):
     def row_scorer(self, params: Params) -> Callable[[Window], Array]:
         network = self.module(len(params["head"]["bias"]))
         # Merging layers would change where bfloat16 rounds.
-        if fast.covers(network, self.window) and self.precision != "bfloat16":
+        merges = self.precision != "bfloat16" and not outdated(
+            self, "row_scorer", "_squared_errors"
+        )
+        if merges and fast.covers(network, self.window):
             return fast.merged_scorer(params, self.window)
         return super().row_scorer(params)
 
@@ -88,7 +92,7 @@ class TranADReleased(NeuralMethod):
         self, params: Params, windows: Windows, prng: PRNGKey | None = None
     ) -> list[Errors]:
         network = self.module(windows.shape[-1])
-        if fast.covers(network, self.window):
+        if fast.covers(network, self.window) and not outdated(self, "_squared_errors", "apply"):
             outputs = fast.apply(network, params, windows, prng)
         else:
             outputs = self.apply(params, windows, prng)

@@ -1,18 +1,20 @@
 """From training data in its own units to fitted models: scale, learn, calibrate."""
 
+import dataclasses
 import functools
 import hashlib
 import itertools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxad.data.scaling import Scaler, Values, fit_scaler
 from jaxad.data.windows import Run, Series, lay_out
 from jaxad.errors import JaxadError
+from jaxad.models import method_name
 from jaxad.models.base.method import DirectMethod, Errors, Method, Params, StatefulMethod, Times
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline import workers
@@ -21,6 +23,7 @@ from jaxad.pipeline.score import errors_of_last, make_scorer, scoring_call
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job
+from jaxad.training.start import checked_params
 from jaxad.training.trainer import Recorder, Reporter, Timing, TrainingResult, train
 
 MAX_CHANNELS = 10_000
@@ -56,6 +59,7 @@ def fit(
     times: Mapping[str, Sequence[Times | None]] | None = None,
     use_workers: bool = False,
     amend: Callable[[Job], Job] = lambda job: job,
+    params: Any = None,
 ) -> FitResult:
     """Fit one model for each system, from one or more separate runs of it.
 
@@ -64,7 +68,12 @@ def fit(
     gives the times of each run of a system, for a method that learns seasons. With
     `use_workers`, many systems of a method without gradients may be fitted in other processes.
     `amend` may change each job; one that it lets diverge, and that does, gets no model.
+    With `params`, a neural method starts every system from those weights.
     """
+    if params is not None and not isinstance(method, NeuralMethod):
+        raise JaxadError(
+            f"{method_name(method)} is fitted in one go and has no weights: leave out params"
+        )
     placement, continuing = placement or Placement(), continuing or {}
     scalers, jobs = dict(scalers or {}), []
     for name, runs in systems.items():
@@ -76,20 +85,25 @@ def fit(
             raise JaxadError(f"{name} has no values: every cell is blank")
         series = lay_out(runs, scalers[name], method.span, method.validation)
         so_far = (earlier.params, earlier.epochs) if earlier else ()
+        if params is not None and isinstance(method, NeuralMethod):
+            so_far = (checked_params(method, series.rows.shape[1], params), 0)
         jobs.append(amend(Job(name, series, entity_seed(seed, name), *so_far)))
 
     models: dict[str, FittedModel] = {}
     if isinstance(method, NeuralMethod):
         scoring = functools.partial(scoring_call, method, placement.devices)
-        results, timing = train(method, jobs, placement, checkpoints, report, scoring, record)
+        if method.epochs:
+            results, timing = train(method, jobs, placement, checkpoints, report, scoring, record)
+        else:
+            results, timing = [_untrained(method, job) for job in jobs], Timing(0.0, [], [])
         for job, result in zip(jobs, results, strict=True):
             if result.diverged:
                 continue
             normal = _normal_errors(method, result.params, job.series, placement.devices)
             epochs = job.epochs_done + len(result.losses)
-            models[job.name] = FittedModel.calibrated(
-                method, scalers[job.name], result.params, epochs, normal
-            )
+            model = FittedModel.calibrated(method, scalers[job.name], result.params, epochs, normal)
+            history = _history(method, result, continuing.get(job.name))
+            models[job.name] = dataclasses.replace(model, history=history)
         return FitResult(models, dict(zip(systems, results, strict=True)), timing)
 
     tasks = [(method, job, scalers[job.name], (times or {}).get(job.name)) for job in jobs]
@@ -100,6 +114,26 @@ def fit(
         total_seconds += seconds
         report(len(models) / len(jobs))
     return FitResult(models, {}, Timing(0.0, [total_seconds], []))
+
+
+def _untrained(method: NeuralMethod, job: Job) -> TrainingResult:
+    if job.params is None:
+        raise JaxadError("epochs must be at least 1, unless weights are given: fit(train, params=)")
+    return TrainingResult(job.params, np.zeros((0, len(method.objectives()))), np.zeros(0), 0)
+
+
+def _history(method: NeuralMethod, result: TrainingResult, earlier: FittedModel | None) -> Params:
+    """The named losses of these epochs, after any that an earlier fit recorded."""
+    first, before = (earlier.epochs + 1, earlier.history) if earlier else (1, {})
+    columns = {"epoch": first + np.arange(len(result.losses))}
+    columns |= zip(method.loss_names(), result.losses.T, strict=True)
+    if method.validation:
+        columns["validation_loss"] = result.validation_losses
+    unknown = np.full(len(before.get("epoch", ())), np.nan)  # for a loss that has been renamed
+    return {
+        name: np.concatenate([before.get(name, unknown), values]).astype(values.dtype)
+        for name, values in columns.items()
+    }
 
 
 def _fit_directly(

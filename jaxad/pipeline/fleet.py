@@ -5,9 +5,9 @@ from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jaxad.data.scaling import Values
+from jaxad.data.scaling import Values, normal_range
 from jaxad.errors import JaxadError
 from jaxad.io import Table
 from jaxad.models import METHODS, method_name
@@ -18,12 +18,9 @@ from jaxad.pipeline.notes import Origin
 from jaxad.pipeline.online import wall_clock
 from jaxad.training.trainer import Reporter
 
-# A channel's normal range holds all of its training values but this share at each end.
-RANGE_TAIL = 0.005
 # A method without gradients keeps this many of a system's latest training values, to be fitted
 # again. The groups of a fleet share a larger allowance.
 KEPT_VALUES, _KEPT_IN_FLEET = 2**21, 2**24
-_RANGE_VALUES = 2**22
 # Fewer rows than this say less about a group than the rest of its fleet does.
 _OWN_MODEL_ROWS = 64
 # The common model learns from about this many values, in runs of at least this many rows.
@@ -69,6 +66,7 @@ class Learner:
     seed: int
     scored: Bool[np.ndarray, " channel"] | None
     report: Reporter
+    params: Any = None  # weights from elsewhere, to start from
 
     def single(self, runs: Sequence[TimedRun], earlier: System | None) -> FittedSystems:
         """The one system that these are separate runs of."""
@@ -145,12 +143,13 @@ class Learner:
             times={name: [run.times for run in own] for name, own in runs.items()},
             # Another process may be unable to import a user's own method.
             use_workers=method_name(self.method) in METHODS,
+            params=self.params,
         ).models
         systems = {}
         for name, fitted in models.items():
             if self.scored is not None:
                 fitted = dataclasses.replace(fitted, scored=self.scored).retuned()
-            low, high = _normal_range(_without(values[name], fitted.set_aside))
+            low, high = normal_range(_without(values[name], fitted.set_aside))
             if name in continuing:
                 old_low, old_high = continuing[name].normal_range
                 low, high = np.fmin(low, old_low), np.fmax(high, old_high)
@@ -226,18 +225,3 @@ def _without(runs: Sequence[Values], stretches: Sequence[SetAside]) -> list[Valu
         if len(rest := np.delete(runs[run], np.concatenate(rows), axis=0)):
             kept[run] = rest
     return kept
-
-
-def _normal_range(runs: Sequence[Values]) -> Float[np.ndarray, "2 channel"]:
-    # Drawn at random, since every n-th row could fall in step with a cycle of the system.
-    share, rng = _RANGE_VALUES / sum(run.size for run in runs), np.random.default_rng(0)
-    if share < 1:
-        runs = [run[rng.integers(len(run), size=int(share * len(run)) + 1)] for run in runs]
-    values, tails = np.concatenate(runs), [RANGE_TAIL, 1 - RANGE_TAIL]
-    if np.isfinite(values).all():  # A call for each channel would add seconds to a large fleet.
-        return np.quantile(values, tails, axis=0).astype(np.float64)
-    ranges = []
-    for column in values.T:
-        known = column[np.isfinite(column)].astype(np.float64)
-        ranges.append(np.quantile(known if len(known) else [np.nan], tails))
-    return np.array(ranges).T

@@ -36,6 +36,8 @@ class FittedModel:
     channel_thresholds: Float[np.ndarray, " channel"] | None  # these decide, if there are any
     scored: Bool[np.ndarray, " channel"] | None = None  # if given, the others are only inputs
     quiet_start: bool = False  # whether padded windows are kept from alarming; not so in format 1
+    # "epoch" and each named loss, with a value for each epoch whose losses are known.
+    history: Params = dataclasses.field(default_factory=dict)
 
     @classmethod
     def calibrated(
@@ -86,7 +88,23 @@ class FittedModel:
         model = self.calibrated(
             method, self.scaler, self.params, self.epochs, self.normal_errors, self.scored
         )
-        return dataclasses.replace(model, quiet_start=self.quiet_start)
+        return dataclasses.replace(model, quiet_start=self.quiet_start, history=self.history)
+
+    def to_tree(self) -> Params:
+        """All but its method, as nested dictionaries that can be saved."""
+        names = [field.name for field in dataclasses.fields(self) if field.name != "method"]
+        return {name: getattr(self, name) for name in names} | {
+            "scaler": self.scaler._asdict(),
+            "epochs": int(self.epochs),
+            "threshold": float(self.threshold),
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Params, method: Method) -> "FittedModel":
+        """Undo `to_tree`. A field that is newer than the tree gets its default."""
+        saved = {one.name: tree[one.name] for one in dataclasses.fields(cls) if one.name in tree}
+        saved |= {"scaler": Scaler(**tree["scaler"]), "quiet_start": bool(tree["quiet_start"])}
+        return cls(method=method, **saved)
 
     @property
     def set_aside(self) -> list[SetAside]:
@@ -109,7 +127,8 @@ class FittedModel:
         if self.scored is None or scores.channels is None:
             return scores
         kept = scores.channels[:, self.scored]
-        return Scores(kept.mean(axis=1), np.where(self.scored[None], scores.channels, 0))
+        xp = scores.channels.__array_namespace__()  # JAX's in an exported model
+        return Scores(kept.mean(axis=1), xp.where(self.scored[None], scores.channels, 0))
 
     def scores(self, errors: Errors) -> Scores:
         """The scores of a whole series, from its errors. Padded windows score as they are."""
@@ -141,11 +160,14 @@ class FittedModel:
         narrowed = None if self.scored is None else self.method.narrowed(errors, self.scored)
         return self.method.smooth(self.calibration, state, errors if narrowed is None else narrowed)
 
+    @property
+    def padded_ceiling(self) -> float:
+        """The highest score of a padded window. A typical one stays the same at every risk."""
+        return min(float(self.calibration[_TYPICAL]), self.threshold)
+
     def _quietened(self, scores: Scores, count: int) -> Scores:
-        # Held to a typical score rather than the threshold, they stay the same at every risk.
         rows, channels = scores.rows.copy(), scores.channels
-        ceiling = min(float(self.calibration[_TYPICAL]), self.threshold)
-        rows[:count] = drift.capped(rows[:count], ceiling)
+        rows[:count] = drift.capped(rows[:count], self.padded_ceiling)
         if channels is not None and self.channel_thresholds is not None:
             channels = channels.copy()
             channels[:count] = drift.capped(channels[:count], self.channel_thresholds)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
 from jaxad.models.base.method import DirectMethod, Errors, Method, Params
-from jaxad.models.base.neural import NeuralMethod
+from jaxad.models.base.neural import NeuralMethod, rows_scorer, score_windows
 from jaxad.training import devices, memory
 from jaxad.training.start import parameter_shapes
 
@@ -182,7 +182,7 @@ def scoring_program(
         packed: Float[Array, " parameter"], rows: Float[Array, "time channel"], count: Array
     ) -> Float[Array, "scored *error"]:
         params = packing.unpack(packed)
-        score_rows = method.row_scorer(params) if batch > 1 else one_by_one(params)
+        score_rows = rows_scorer(method, params) if batch > 1 else one_by_one(params)
 
         @jax.jit  # so that asking for its shape does not trace the model a second time
         def of_batch(index: Array) -> Array:
@@ -200,7 +200,7 @@ def scoring_program(
 
     def one_by_one(params: Params) -> Callable[[Array], Array]:
         # A few live rows would not repay the work that `row_scorer` does on the weights.
-        return lambda window: method.score_batch(params, window[None])
+        return lambda window: score_windows(method, params, window[None])
 
     def errors(
         packed: Float[Array, "model parameter"],

@@ -129,14 +129,15 @@ def learn_tables(
     earlier: DetectorState | None = None,
     report: Reporter = lambda share: None,
     score_training: bool = True,
+    params: Any = None,
 ) -> DetectorState:
     """Fit `method` to separate runs of a system or a fleet, afresh or on top of `earlier` learning.
 
     With `score_training`, the state of one system keeps the scores of these rows. A fleet's never
-    does, as that would add half to the time that it takes.
+    does, as that would add half to the time that it takes. `params` are weights to start from.
     """
     model, schema = method_name(method), tables[-1].schema
-    learner = Learner(method, seed, _mask(scored, schema, method), report)
+    learner = Learner(method, seed, _mask(scored, schema, method), report, params)
     before = earlier.common if earlier else None
     if earlier:
         _check_continuation(model, method, earlier)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxad import __version__
+from jaxad.data.scaling import RANGE_TAIL
 from jaxad.errors import JaxadError
 from jaxad.io import Table
-from jaxad.pipeline.fleet import RANGE_TAIL
 from jaxad.pipeline.monitor import Findings
 from jaxad.pipeline.notes import alarm_rate_warning, repair_notes
 from jaxad.pipeline.state import DetectorState

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxad.errors import JaxadError
 from jaxad.models.base.method import Params
-from jaxad.models.base.neural import Batch, NeuralMethod
+from jaxad.models.base.neural import Batch, NeuralMethod, rows_scorer
 from jaxad.nn.prng import PRNGKey
 from jaxad.training import devices
 from jaxad.training.start import parameter_shapes
@@ -81,7 +81,7 @@ def window_bytes(method: NeuralMethod, channels: int) -> int:
     """What each window of a scoring batch needs."""
     shape = (method.lead + _SAMPLE_WINDOWS * (method.block or 1), channels)
     rows, params = jax.ShapeDtypeStruct(shape, jnp.float32), parameter_shapes(method, channels)
-    needed = _working_bytes(lambda params, rows: method.row_scorer(params)(rows), params, rows)
+    needed = _working_bytes(lambda params, rows: rows_scorer(method, params)(rows), params, rows)
     return (needed + tree_bytes(rows)) // _SAMPLE_WINDOWS
 
 

@@ -19,6 +19,7 @@ from jaxad.training.epoch import Loops
 from jaxad.training.options import Placement
 from jaxad.training.start import fresh_params, parameter_shapes, stacked_state
 from jaxad.training.step import State
+from jaxad.training.subclasses import check_overrides
 
 # Below this many parameters, a model is too small for its batch to be worth splitting.
 SMALL_MODEL = 1_000_000
@@ -177,6 +178,7 @@ def _plan_alike(
 ) -> tuple[list[Wave], Layout]:
     channels = next(iter(jobs.values())).series.rows.shape[1]
     parameters = _checked_size(method, channels)
+    check_overrides(method, channels)
     limit = chunks.row_limit(method, channels, placement.chunk_megabytes)
     pieces = {index: chunks.cut(job.series, method, limit) for index, job in jobs.items()}
     capacity = chunks.row_capacity([piece for own in pieces.values() for piece in own], limit)

@@ -1,5 +1,6 @@
 """The state of one model in training, and one step of it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,11 @@ import optax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxad.data.windows import ceil_div
+from jaxad.errors import JaxadWarning
 from jaxad.models.base.method import Params
+from jaxad.models.base.networks import STATISTICS, training
 from jaxad.models.base.neural import Batch, Loss, MetaStep, NeuralMethod, Objective
+from jaxad.models.base.overrides import outdated
 from jaxad.nn.xla import cpu_forms, in_cpu_forms, materialize
 from jaxad.training.devices import WholeBatch
 from jaxad.training.maml import ScalarLoss, descend, maml
@@ -39,12 +43,18 @@ def train_step(
 
     With `accumulate`, a gradient is added up over passes of the method's `pass_size`.
     """
-    pass_size = method.pass_size if accumulate else None
+    # A subclass's own loss may take statistics across windows, which passes would cut up.
+    changed = outdated(method, "pass_size", "objectives", *method.loss_names())
+    pass_size = method.pass_size if accumulate and not changed else None
     params, optimizers, losses = state.params, [], []
     for index, objective in enumerate(method.objectives()):
         prng = None if batch.prng is None else batch.prng.fold_in(index)
-        own = owned(objective, params)
-        found = _value_and_grad(method, objective, params, batch._replace(prng=prng), pass_size)
+        own, own_batch = owned(objective, params), batch._replace(prng=prng)
+        if STATISTICS in params:
+            found, statistics = _with_statistics(method, objective, share, params, own_batch)
+            params = params | {STATISTICS: share.mean(statistics)}
+        else:
+            found = _value_and_grad(method, objective, params, own_batch, pass_size)
         value, gradient = materialize(share.mean(found))
         updates, optimizer = objective.optimizer.update(gradient, state.optimizers[index], own)
         updates = optax.tree.scale(method.rate_factor(batch.epoch), updates)
@@ -61,13 +71,19 @@ def meta_update(
     inner_rate = meta.inner_rate * method.rate_factor(batch.epoch)
     # It runs once an epoch, so a CPU's faster forms would not repay their compiling.
     with cpu_forms(False):
-        gradient = jax.grad(maml(batch_mean(meta.loss, batch), inner_rate, share.mean))(params)
+        loss = batch_mean(meta.loss, batch, share)
+        gradient = jax.grad(maml(loss, inner_rate, share.mean))(params)
     return descend(params, share.mean(gradient), meta.outer_rate)
 
 
-def batch_mean(loss: Loss, batch: Batch) -> ScalarLoss:
+def batch_mean(loss: Loss, batch: Batch, share: WholeBatch | None = None) -> ScalarLoss:
     """`loss` as one number, whose mean over the devices is the mean over the real windows."""
-    return lambda params: jnp.sum(_weights(batch) * loss(params, batch))
+
+    def mean(params: Params) -> Float[Array, ""]:
+        with training(batch, share.index() if share and STATISTICS in params else 0):
+            return jnp.sum(_weights(batch) * loss(params, batch))
+
+    return mean
 
 
 def _weights(batch: Batch) -> Float[Array, " batch"]:
@@ -76,7 +92,29 @@ def _weights(batch: Batch) -> Float[Array, " batch"]:
 
 def owned(objective: Objective, params: Params) -> Params:
     """The subtrees that `objective` may change."""
-    return {name: params[name] for name in objective.subtrees or params}
+    return {name: params[name] for name in objective.subtrees or params if name != STATISTICS}
+
+
+def _with_statistics(
+    method: NeuralMethod, objective: Objective, share: WholeBatch, params: Params, batch: Batch
+) -> tuple[tuple[Float[Array, ""], Params], Params]:
+    """As `_value_and_grad` in one pass, and the running statistics that the loss leaves."""
+
+    def mean(own: Params) -> tuple[Float[Array, ""], Params]:
+        with training(batch, share.index()) as opened:
+            losses = objective.loss(method.prepare(params | own), batch)
+        if opened.frozen and not opened.normalised:
+            warnings.warn(
+                f"a loss of {type(method).__name__} runs every BatchNorm on its running averages,"
+                " which it then never updates: call the network in training mode, as in"
+                " self.apply(params, batch.windows, train=True)",
+                JaxadWarning,
+                stacklevel=1,
+            )
+        return jnp.sum(_weights(batch) * losses), opened.statistics or params[STATISTICS]
+
+    (value, statistics), gradient = jax.value_and_grad(mean, has_aux=True)(owned(objective, params))
+    return (value, gradient), statistics
 
 
 def _value_and_grad(
@@ -101,7 +139,8 @@ def _value_and_grad(
         part = batch._replace(windows=windows, mask=mask, prng=prng)
 
         def loss(prepared: Params) -> Float[Array, ""]:
-            return jnp.sum(weights * objective.loss(params | prepared, part))
+            with training(part):
+                return jnp.sum(weights * objective.loss(params | prepared, part))
 
         return optax.tree.add(total, jax.value_and_grad(loss)(prepared))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxad.models.base.method import Params
-from jaxad.models.base.neural import Batch, NeuralMethod
+from jaxad.models.base.neural import Batch, NeuralMethod, rows_scorer
 from jaxad.nn.prng import PRNGKey
 from jaxad.nn.xla import cpu_forms
 from jaxad.training import devices
@@ -56,7 +56,7 @@ def _starting_and_scoring(method: NeuralMethod, params: Params, windows: Array) 
     channels = windows.shape[-1]
     start = initial_state(method, method.init(jax.random.key(0), channels), jnp.uint32(0))
     on_the_host = method.span, method.block, method.steps_before_stopping
-    return start, on_the_host, method.row_scorer(params)(windows.reshape(-1, channels))
+    return start, on_the_host, rows_scorer(method, params)(windows.reshape(-1, channels))
 
 
 def _training(method: NeuralMethod, params: Params, windows: Array) -> Any:

@@ -157,7 +157,8 @@ def execute(
             return False
         note(f"[{number}/{len(jobs)}] stored as {store.add(folder, out_dir / 'results')}")
         # Hundreds of runs' weights would fill a disk, and a stored run is never resumed.
-        shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+        for weights in ("checkpoints", "fitted"):
+            shutil.rmtree(folder / weights, ignore_errors=True)
         return True
 
     with concurrent.futures.ThreadPoolExecutor(workers) as pool:

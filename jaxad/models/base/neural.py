@@ -12,7 +12,9 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxad.errors import JaxadError
+from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
+from jaxad.models.base.overrides import outdated
 from jaxad.nn.prng import PRNGKey
 from jaxad.nn.xla import gather
 from jaxad.settings import setting
@@ -103,7 +105,12 @@ class NeuralMethod(Method, abc.ABC):
         10
     """
 
-    epochs: int = setting(10, "Passes over the training windows.", minimum=1, maximum=100_000)
+    epochs: int = setting(
+        10,
+        "Passes over the training windows. 0 only calibrates weights that are given.",
+        minimum=0,
+        maximum=100_000,
+    )
     batch_size: int = setting(128, "Windows in one update.", minimum=1, maximum=65_536)
     learning_rate: float = setting(1e-3, "The optimiser's step size.", above=0)
     patience: int = setting(
@@ -132,7 +139,8 @@ class NeuralMethod(Method, abc.ABC):
             channels: the number of channels in the data.
 
         Returns:
-            A Flax module, which is called on one window or on a batch.
+            A Flax module, which is called on one window or on a batch. For one of NNX, write
+            `module(self, channels, rngs)`, and build it with those `nnx.Rngs`.
         """
 
     def loss(self, params: Params, batch: Batch) -> Losses:
@@ -201,12 +209,15 @@ class NeuralMethod(Method, abc.ABC):
             channels: the number of channels in the data.
 
         Returns:
-            Fresh parameters.
+            Fresh parameters, with any running statistics under "batch_stats".
         """
-        return self.module(channels).init(key, jnp.zeros((1, self.span, channels)))["params"]
+        return networks.init(self.module, key, jnp.zeros((1, self.span, channels)))
 
     def apply(self, params: Params, windows: Array, *args: Any, **kwargs: Any) -> Any:
         """Call the module.
+
+        Inside a loss it gets random keys, and its running statistics are updated. A Dropout or
+        BatchNorm layer that is given no mode trains there, and nowhere else.
 
         Args:
             params: the network's parameters.
@@ -217,7 +228,7 @@ class NeuralMethod(Method, abc.ABC):
         Returns:
             The module's output.
         """
-        return self.module(windows.shape[-1]).apply({"params": params}, windows, *args, **kwargs)
+        return networks.apply(self.module, windows.shape[-1], params, windows, *args, **kwargs)
 
     def validation_loss(self, params: Params, windows: Windows) -> Losses:
         """The error on held-out rows. Unlike a loss, it must mean the same in every epoch.
@@ -229,7 +240,7 @@ class NeuralMethod(Method, abc.ABC):
         Returns:
             One value for each window; by default its mean error.
         """
-        return self.score_batch(params, windows).reshape(len(windows), -1).mean(axis=1)
+        return score_windows(self, params, windows).reshape(len(windows), -1).mean(axis=1)
 
     def rate_factor(self, epoch: Float[Array, ""]) -> Float[Array, ""] | float:
         """The learning rate's schedule.
@@ -283,7 +294,7 @@ class NeuralMethod(Method, abc.ABC):
 
         def score_rows(rows: Window) -> Float[Array, "batch *error"]:
             ends = jnp.arange(self.span - 1, len(rows), self.block or 1)
-            return self.score_batch(prepared, gather(rows, ends, self.span))
+            return score_windows(self, prepared, gather(rows, ends, self.span))
 
         return score_rows
 
@@ -330,6 +341,22 @@ class NeuralMethod(Method, abc.ABC):
         """
         unread = (*self.scoring_settings, "epochs")
         return dataclasses.replace(self, **{name: getattr(type(self), name) for name in unread})
+
+
+def score_windows(
+    method: NeuralMethod, params: Params, windows: Windows
+) -> Float[Array, "batch *error"]:
+    """`method.score_batch`, unless a subclass has overridden the `score` that it stands for."""
+    if outdated(method, "score_batch", "score"):
+        return NeuralMethod.score_batch(method, params, windows)
+    return method.score_batch(params, windows)
+
+
+def rows_scorer(method: NeuralMethod, params: Params) -> Callable[[Window], Array]:
+    """`method.row_scorer`, unless a subclass has overridden any member that it stands for."""
+    if outdated(method, "row_scorer", "module", "apply", "prepare", "score", "score_batch"):
+        return NeuralMethod.row_scorer(method, params)
+    return method.row_scorer(params)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -385,7 +412,7 @@ class Forecaster(NeuralMethod, abc.ABC):
         return self.window + 1
 
     def init(self, key: PRNGKeyArray, channels: int) -> Params:
-        return self.module(channels).init(key, jnp.zeros((1, self.window, channels)))["params"]
+        return networks.init(self.module, key, jnp.zeros((1, self.window, channels)))
 
     def loss(self, params: Params, batch: Batch) -> Losses:
         return (self.residuals(params, batch.windows, batch.prng) ** 2).mean(axis=-1)
