@@ -121,7 +121,7 @@ def test_entities_of_many_lengths_are_traced_and_compiled_once(compilations):
 
     systems = {str(rows): [waves(rows)] for rows in range(40, 1400, 50)}
     fit(Counting(epochs=3, latent=2), systems)
-    assert sorted(traces) == ["loss", "score"]
+    assert sorted(traces) == ["loss", "score", "score"]  # a subclass's errors get a shape check
     assert len(compilations) <= 3  # the optimisers' start, the epochs and the scorer
 
 
