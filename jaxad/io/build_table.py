@@ -78,8 +78,11 @@ def assemble(
         schema=schema,
         groups=groups,
         group_column=",".join(_titles(grid, shape.groups)) or None,
+        first_row=grid.first_row,
+        channel=channels.channel,
+        lines=grid.lines,
     )
-    return reshape(table, channels.channel, options, grid.place, expect is None, carry)
+    return reshape(table, options, expect is None, carry)
 
 
 def _sort_columns(

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from jaxad.errors import JaxadError
 from jaxad.io.column_names import listed, require
 from jaxad.io.counters import is_counter
 from jaxad.io.options import ReadOptions
-from jaxad.io.parse_times import Pace, Place, Times
+from jaxad.io.parse_times import Pace, Times
 from jaxad.io.schema import Schema, Table, rows_by_code
 from jaxad.io.sentinels import find_sentinels
 from jaxad.io.shaper import Rows, Shaper
@@ -44,17 +43,10 @@ class Carry:
 
 
 def reshape(
-    table: Table,
-    channel: Int[np.ndarray, " time"] | None,
-    options: ReadOptions,
-    place: Place,
-    training: bool,
-    carry: Carry,
+    table: Table, options: ReadOptions, training: bool, carry: Carry | None = None
 ) -> Table:
-    """Put rows in order, keep the wanted ranges, and pass them through a `Shaper`.
-
-    A long table comes with one column of values and each row's `channel`.
-    """
+    """Put rows in order, keep the wanted ranges, and pass them through a `Shaper`."""
+    carry, channel, place = carry or Carry(), table.channel, table.place
     schema, notes, count = table.schema, list(table.notes), len(table.values)
     ticks, clock = (np.full(count, np.nan), None) if table.time is None else ticks_of(table.time)
     rows = Rows(table.values, ticks, table.time_text, table.labels, table.groups, channel)
@@ -85,7 +77,8 @@ def reshape(
     if training:
         schema = _learn(rows, clock, schema, options, notes)
     shaper = carry.shaper or Shaper(schema, options)
-    if channel is not None and clock and not (training or carry.shaper or shaper.alignment):
+    settled = training or carry.shaper or shaper.alignment or schema.on_grid
+    if channel is not None and clock and not settled:
         shaper.alignment = _alignment(rows, clock)
     merges = shaper.merges(rows)
     if merges and clock and not carry.shaper:
@@ -111,6 +104,8 @@ def reshape(
         groups=groups,
         stretch=np.searchsorted(excluded, marks, side="right") if len(excluded) else None,
         newest_first=newest_first and not merges,
+        channel=None,
+        lines=None,
     )
     if rows.text is not None:
         pace = carry.pace or Pace()
@@ -159,7 +154,9 @@ def _learn(
     names = tuple(schema.channels[channel] for channel in counters)
     step, longest = None, None
     if clock:
-        shaper.alignment = None if rows.channel is None else _alignment(rows, clock)
+        shaper.alignment = (
+            None if rows.channel is None or schema.on_grid else _alignment(rows, clock)
+        )
         step, longest = usual_steps(shaper.row_ticks(rows.ticks), list(rows.by_group().values()))
     if names:
         per = "row" if not (step and clock) else "second" if clock.timed else "unit of time"

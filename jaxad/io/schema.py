@@ -43,6 +43,7 @@ class Schema:
         resample: the step to which rows are averaged. Steps are in seconds if `timed`, and
             otherwise in the time column's own unit.
         alignment: the step on which a long table's series meet, if they share no times.
+        on_grid: whether the format says that they share their times, so that a gap is a gap.
         step: the usual step between rows.
         longest_step: a longer step than this means that rows are missing.
     """
@@ -78,6 +79,7 @@ class Schema:
     turned_off: tuple[str, ...] = ()
     resample: float | None = None
     alignment: float | None = None
+    on_grid: bool = False
     timed: bool = False
     step: float | None = None
     longest_step: float | None = None
@@ -149,6 +151,10 @@ class Table:
         stretch: for each row, how many excluded ranges lie before it; None if none were excluded.
         newest_first: whether the rows came newest first, and were reversed.
         first_row: for a block of a file, the number of rows in the blocks before it.
+        channel: for a long table that is not yet pivoted, each row's channel, or -1 if it has
+            none. `values` then has one column.
+        lines: where a file has each row, as it was read.
+        skipped: the lines of a pipe before these rows that could not be read, and why.
     """
 
     values: Float[np.ndarray, "time channel"]
@@ -166,6 +172,14 @@ class Table:
     stretch: Int[np.ndarray, " time"] | None = None
     newest_first: bool = False
     first_row: int = 0
+    channel: Int[np.ndarray, " time"] | None = None
+    lines: Int[np.ndarray, " time"] | None = None
+    skipped: tuple[tuple[int, str], ...] = ()
+
+    def place(self, row: int) -> str:
+        """Where a row stood when it was read."""
+        line = "" if self.lines is None else f" (line {self.lines[row]})"
+        return f"row {self.first_row + row + 1}{line}"
 
     def runs(self) -> list[Run]:
         """One run for each group, and for each stretch of it between excluded ranges."""
