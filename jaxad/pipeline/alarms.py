@@ -98,6 +98,8 @@ class Detections(NamedTuple):
     readings: Float[np.ndarray, "alarm 4 channel"] | None = None
     # With `missing`: the rows that are blank, or that follow a hole in time.
     missing: Bool[np.ndarray, " time"] | None = None
+    # With `explain`: every row's expected range, unless it is always the normal range.
+    expected: Float[np.ndarray, "time 2 channel"] | None = None
 
     @property
     def explanation(self) -> Float[np.ndarray, "time 4"]:
@@ -172,8 +174,9 @@ class Thresholder:
             scores.rows, thresholds, alarms, scores.channels, self._evidence(scores, alarms)
         )
         if self._sign or self._explain:
-            readings = self._readings(errors[alarms], values[alarms], alarms)
-            found = found._replace(readings=readings)
+            expected = self._model.expected(errors)
+            readings = self._readings(expected, values[alarms], alarms)
+            found = found._replace(readings=readings, expected=expected if self._explain else None)
         if self._sign and alarms.any():
             found = self._one_way(found)
         return found._replace(
@@ -231,17 +234,18 @@ class Thresholder:
 
     def _readings(
         self,
-        errors: Float[np.ndarray, "alarm *error"],
+        expected: Float[np.ndarray, "time 2 channel"] | None,
         values: Float[np.ndarray, "alarm channel"],
         alarms: Bool[np.ndarray, " time"],
     ) -> Float[np.ndarray, "alarm 4 channel"]:
         if not len(values):
             self._sides = np.zeros_like(self._sides)
             return np.zeros((0, 4, len(self._sides)))
-        expected = self._model.expected(errors)
         if expected is None:
-            expected = np.repeat(self._system.normal_range[None], len(values), axis=0)
-        low, high = expected[:, 0], expected[:, 1]
+            ranges = np.repeat(self._system.normal_range[None], len(values), axis=0)
+        else:
+            ranges = expected[alarms]
+        low, high = ranges[:, 0], ranges[:, 1]
         # An alarm outlasts its cause by a window or so. In those rows the value is back in range
         # and its side is chance, so the side on which it last left the range stands.
         outside = (values > high).astype(np.int8) - (values < low)

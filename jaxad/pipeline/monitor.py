@@ -3,6 +3,7 @@
 `Detector`, its streams, the commands and the report all score this way, so they cannot disagree.
 """
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -45,6 +46,8 @@ class Findings(NamedTuple):
     alarms: Bool[np.ndarray, " time"]
     intervals: list[Interval]
     notes: list[str]
+    # With `ranges`: every row's expected range, unless it is always the normal range.
+    expected: Float[np.ndarray, "time 2 channel"] | None = None
 
 
 class Monitor:
@@ -263,15 +266,22 @@ def detect(
     table: Table,
     options: AlarmOptions = _DEFAULTS,
     level: Mapping[str, Any] | None = None,
+    ranges: bool = False,
 ) -> Findings:
-    """Score a whole table at one sensitivity."""
+    """Score a whole table at one sensitivity. `ranges` explains every row, as a report does."""
+    options = dataclasses.replace(options, explain=options.explain or ranges)
     monitor = Monitor(state, options, [level or {}])
     scores, thresholds = np.empty((2, len(table.values)))
     alarms = np.empty(len(table.values), bool)
+    expected = None
     for part in monitor.update(table):
         rows, [found] = part.rows, part.levels
         scores[rows], thresholds[rows], alarms[rows] = found.scores, found.thresholds, found.alarms
-    return Findings(scores, thresholds, alarms, monitor.intervals(), monitor.take_notes())
+        if ranges and found.expected is not None:
+            if expected is None:
+                expected = np.empty((len(alarms), *found.expected.shape[1:]), found.expected.dtype)
+            expected[rows] = found.expected
+    return Findings(scores, thresholds, alarms, monitor.intervals(), monitor.take_notes(), expected)
 
 
 def _scored(group: str | None, rows: Rows, levels: list[Detections]) -> Scored:
