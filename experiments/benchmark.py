@@ -23,8 +23,8 @@ from experiments.speed.options import Options, Workload
 from experiments.speed.pytorch import REFERENCES
 from jaxad.data.datasets.registry import canonical_name, load_dataset, short_name
 from jaxad.errors import JaxadError
-from jaxad.files import write_json, write_text
 from jaxad.models import import_method, make_method
+from jaxad.saving.files import write_json, write_text
 from jaxad.training.options import Placement
 
 FORMAT_VERSION = 1

@@ -17,8 +17,8 @@ from experiments.runner import command_line
 from experiments.runner.command_line import note
 from experiments.runner.config import Experiment
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
 from jaxad.models import METHODS
+from jaxad.saving.files import write_text
 from jaxad.settings import Settings, setting, suggestion
 from jaxad.training.options import Placement
 

@@ -17,7 +17,7 @@ from experiments.runner import command_line
 from experiments.runner.config import Experiment, Files
 from jaxad import runtime
 from jaxad.errors import DivergenceError
-from jaxad.files import write_text
+from jaxad.saving.files import write_text
 from jaxad.settings import Settings, setting
 from jaxad.training.options import Placement
 

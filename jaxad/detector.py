@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxad import results, run_folder, saving
+from jaxad import results
 from jaxad.errors import JaxadError
 from jaxad.estimator import Estimator
-from jaxad.files import write_text
 from jaxad.inspection import Model
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import Method
@@ -29,6 +28,8 @@ from jaxad.pipeline.monitor import Monitor
 from jaxad.pipeline.state import combinations
 from jaxad.report import render
 from jaxad.results import Level
+from jaxad.saving import detectors, run_folder
+from jaxad.saving.files import write_text
 from jaxad.stream import Stream
 
 PathLike = str | os.PathLike[str]
@@ -287,7 +288,7 @@ class Detector(Estimator):
         # A setting of another model, chosen for the next fit, is no part of this one.
         other = vars(self._parsed.method).keys() - self.settings_.keys()
         chosen = {name: values[name] for name in self._params if name in values.keys() - other}
-        saving.save(Path(path).expanduser(), state, chosen)
+        detectors.save(Path(path).expanduser(), state, chosen)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, as scikit-learn asks for them.
@@ -403,10 +404,10 @@ def load(
     """
     folder = Path(path).expanduser()
     if entity is not None or run_folder.is_one(folder):
-        state, chosen = saving.restore_entity(folder, entity, method)
+        state, chosen = detectors.restore_entity(folder, entity, method)
         warn(state.notes)
     else:
-        state, chosen = saving.restore(folder, method)
+        state, chosen = detectors.restore(folder, method)
     model = state.model if state.model in METHODS else state.fitted.method
     params = {name: value for name, value in chosen.items() if name not in FILE_OPTIONS}
     detector = Detector(model, seed=state.seed, **params)

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxad.data.scaling import Scaler
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write
 from jaxad.io import ReadOptions
 from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
@@ -22,6 +21,7 @@ from jaxad.parameters import read_tables, warn
 from jaxad.pipeline import traced
 from jaxad.pipeline.notes import repair_notes
 from jaxad.pipeline.state import DetectorState
+from jaxad.saving.files import atomic_write
 
 # From the weights, an input, and the place in its block of the row that is asked about.
 OfRow = Callable[[Params, Window, Int[Array, ""]], Array]

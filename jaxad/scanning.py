@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
 from jaxad.io import Table
 from jaxad.parameters import Parameters, is_runs, read_tables, warn
 from jaxad.pipeline.intervals import interval_frame
@@ -16,6 +15,7 @@ from jaxad.pipeline.monitor import detect
 from jaxad.pipeline.notes import SET_ASIDE, repair_notes
 from jaxad.pipeline.state import DetectorState, learn_tables
 from jaxad.report import render
+from jaxad.saving.files import write_text
 
 MODEL = "auto_offline"
 

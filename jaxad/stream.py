@@ -18,7 +18,7 @@ from jaxad.pipeline.alarms import attribute_by_row, explanation_columns
 from jaxad.pipeline.monitor import Monitor, Scored, group_rows
 from jaxad.pipeline.notes import without_first_rates
 from jaxad.pipeline.state import DetectorState
-from jaxad.pipeline.state_file import load_state, save_state
+from jaxad.saving.state_file import load_state, save_state
 from jaxad.stream_rows import Batch, StreamReader
 
 _PLAIN_SPREADS = 10

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxad import saving
 from jaxad.data.scaling import Values
 from jaxad.errors import DivergenceError, JaxadError
 from jaxad.io import table_from_frame
@@ -26,6 +25,7 @@ from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import OnlineScorer, Smoother, series_errors
 from jaxad.pipeline.state import DetectorState
+from jaxad.saving import detectors
 from jaxad.training.start import fresh_params
 
 __all__ = ["check_method"]
@@ -259,8 +259,8 @@ def scores_the_same_after_saving_and_loading(model: FittedModel) -> None:
     schema, ranges = table_from_frame(TRAIN).schema, np.zeros((2, CHANNELS))
     state = DetectorState(method_name(model.method), 0, model, schema, ranges, None, ())
     with tempfile.TemporaryDirectory() as folder:
-        saving.save(Path(folder), state, {})
-        restored = saving.restore(Path(folder), type(model.method))[0].fitted
+        detectors.save(Path(folder), state, {})
+        restored = detectors.restore(Path(folder), type(model.method))[0].fitted
     assert restored.method == model.method, "the settings changed"
     assert restored.threshold == model.threshold, "the threshold changed"
     for found, expected in zip(_scores(restored, FAULTY), _scores(model, FAULTY), strict=True):

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxad import storage
+from jaxad.saving import storage
 
 OLD, NEW = 1, 2
 FILE_EVENTS = {"open", "os.mkdir", "os.rename", "os.remove", "os.rmdir", "os.scandir"}

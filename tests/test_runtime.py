@@ -47,7 +47,8 @@ def run(code, folder, **variables):
 
 DAMAGE_THE_CACHE = """
 import warnings, jax, numpy as np
-from jaxad import files, runtime
+from jaxad import runtime
+from jaxad.saving import files
 
 runtime.configure(1)
 events = []

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxad
-from jaxad import JaxadError, saving
+from jaxad import JaxadError
+from jaxad.saving import detectors
 from tests.plant import FIXTURES, faulty
 
 SAVED = sorted(path.parent for path in FIXTURES.glob("*/detector.json"))
@@ -26,7 +27,7 @@ def test_a_detector_saved_by_an_earlier_version_gives_the_scores_that_it_gave(sa
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
     manifest = json.loads((folder / "detector.json").read_text())
-    manifest["format_version"] = saving.FORMAT_VERSION + 1
+    manifest["format_version"] = detectors.FORMAT_VERSION + 1
     (folder / "detector.json").write_text(json.dumps(manifest))
     with pytest.raises(JaxadError, match=r"newer jaxad.*upgrade"):
         jaxad.load(folder)

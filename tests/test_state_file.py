@@ -7,10 +7,10 @@ import pytest
 import jaxad
 from jaxad import Detector, JaxadError, JaxadWarning
 from jaxad.io import table_from_frame
-from jaxad.packing import pack, unpack
-from jaxad.pipeline import state_file
 from jaxad.pipeline.alarms import AlarmOptions
 from jaxad.pipeline.monitor import Monitor, detect
+from jaxad.saving import state_file
+from jaxad.saving.packing import pack, unpack
 from tests.plant import FIXTURES, faulty, fleet, readings
 
 TEST = faulty()

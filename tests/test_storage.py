@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 import jaxad
-from jaxad import JaxadError, storage
-from jaxad.files import write_text
+from jaxad import JaxadError
+from jaxad.saving import storage
+from jaxad.saving.files import write_text
 from jaxad.training.checkpoints import Checkpoints
 from tests.interrupted_saves import NEW, OLD, number_in, save_number
 from tests.plant import FIXTURES, readings

@@ -22,13 +22,13 @@ from experiments.runner.history import VALIDATION, HistoryFile, loss_names
 from experiments.runner.measure import Measured, for_every_row, measure
 from experiments.runner.protocols import PROTOCOLS, Scored
 from experiments.runner.scoring import System, fit_systems, make_systems, run_models, score_entities
-from jaxad import run_folder
 from jaxad.data.datasets import load_dataset
 from jaxad.data.scaling import repairs
 from jaxad.data.series import Dataset, Entity
-from jaxad.files import atomic_write, write_json
 from jaxad.pipeline.fit import FitResult
 from jaxad.pipeline.model import FittedModel
+from jaxad.saving import run_folder
+from jaxad.saving.files import atomic_write, write_json
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.early_stopping import History
 

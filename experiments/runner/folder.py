@@ -16,8 +16,8 @@ from experiments.runner.config import Config
 from jaxad.data.datasets.registry import short_name
 from jaxad.data.series import Dataset
 from jaxad.errors import JaxadError
-from jaxad.files import write_json
 from jaxad.models import import_method
+from jaxad.saving.files import write_json
 
 FORMAT_VERSION = 1
 

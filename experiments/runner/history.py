@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxad.cli.csv_cells import cell
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
 from jaxad.models.base.method import Method
 from jaxad.models.base.neural import NeuralMethod
+from jaxad.saving.files import write_text
 from jaxad.training.early_stopping import History
 
 VALIDATION = "validation_loss"

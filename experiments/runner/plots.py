@@ -13,9 +13,9 @@ from experiments.runner.score_plot import as_png, shade_labels
 from jaxad import metrics
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start, sliding
-from jaxad.files import atomic_write
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
+from jaxad.saving.files import atomic_write
 
 
 def save(figure: Figure, path: Path) -> None:

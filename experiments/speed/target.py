@@ -23,11 +23,11 @@ from jaxad.cli.console import aligned
 from jaxad.data.scaling import fit_scaler
 from jaxad.data.windows import lay_out
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
 from jaxad.models import import_method, make_method
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.batched import errors_of_each
 from jaxad.pipeline.model import FittedModel
+from jaxad.saving.files import write_text
 from jaxad.training import devices
 from jaxad.training.epoch import STEPS
 from jaxad.training.options import Placement

@@ -25,9 +25,9 @@ from experiments.sweeping.batches import Family, batches, families
 from experiments.sweeping.grid import Member
 from jaxad.data.series import Dataset
 from jaxad.errors import JaxadError
-from jaxad.files import write_json
 from jaxad.pipeline.fit import FitResult, entity_seed
 from jaxad.pipeline.model import FittedModel
+from jaxad.saving.files import write_json
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.early_stopping import History
 from jaxad.training.scheduling import Job

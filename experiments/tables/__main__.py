@@ -12,8 +12,8 @@ from pathlib import Path
 from experiments.runner import command_line
 from experiments.runner.command_line import note
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
 from jaxad.models import METHODS
+from jaxad.saving.files import write_text
 from jaxad.settings import Settings, setting
 
 CHECKOUT = Path(__file__).parents[2]

@@ -12,10 +12,10 @@ from jaxad.cli import flags, inputs, options, outputs
 from jaxad.cli.commands import Request
 from jaxad.cli.console import aligned, counted, printable, tell
 from jaxad.errors import JaxadError
-from jaxad.files import as_json
 from jaxad.io import Table
 from jaxad.pipeline.alarms import Outcome
 from jaxad.pipeline.monitor import Monitor
+from jaxad.saving.files import as_json
 
 FORMAT_VERSION = 1
 _LABEL_CHOSEN = ("best_f1", "best_adjusted_f1")

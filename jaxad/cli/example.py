@@ -9,7 +9,7 @@ from jaxad.cli import flags, options
 from jaxad.cli.commands import Request
 from jaxad.cli.console import say
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
+from jaxad.saving.files import write_text
 
 _DAY = 288  # a row every five minutes
 _TRAIN_ROWS, _TEST_ROWS = 14 * _DAY, 7 * _DAY

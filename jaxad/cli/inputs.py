@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxad import runtime, saving, storage
+from jaxad import runtime
 from jaxad.cli import flags, options
 from jaxad.cli.commands import Request
 from jaxad.errors import JaxadError
@@ -17,7 +17,8 @@ from jaxad.pipeline.alarms import AlarmOptions
 from jaxad.pipeline.monitor import Monitor
 from jaxad.pipeline.notes import repair_notes
 from jaxad.pipeline.state import DetectorState, combinations, later_reading
-from jaxad.pipeline.state_file import load_state
+from jaxad.saving import detectors, storage
+from jaxad.saving.state_file import load_state
 from jaxad.stream import delay
 
 
@@ -54,7 +55,7 @@ def load(request: Request, labelled: bool = False) -> Loaded:
     """The detector that is the request's first path, to be used on `labelled` data or not."""
     runtime.configure()
     runtime.choose_platform(storage.saved_model(request.paths[0]))
-    state, saved = saving.restore(request.paths[0])
+    state, saved = detectors.restore(request.paths[0])
     _refuse_training_settings(request, state)
     method = state.fitted.method
     typed = request.settings(scoring_kinds(type(method)), state.model)

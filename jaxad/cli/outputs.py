@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxad import storage
 from jaxad.cli.commands import Request
 from jaxad.cli.csv_cells import cell, cells
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write
 from jaxad.pipeline.alarms import AlarmOptions, attribute_by_row, explanation_columns
 from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.monitor import Scored
+from jaxad.saving import storage
+from jaxad.saving.files import atomic_write
 
 Write = Callable[[str], object]
 

@@ -20,8 +20,8 @@ from jaxad.pipeline.alarms import AlarmOptions
 from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.monitor import Monitor, Scored
 from jaxad.pipeline.notes import alarm_rate_warning
-from jaxad.pipeline.state_file import save_state
 from jaxad.report import render
+from jaxad.saving.state_file import save_state
 from jaxad.scanning import MODEL, scan_state
 from jaxad.stream import delay, look_ahead
 

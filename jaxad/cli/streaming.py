@@ -14,7 +14,7 @@ from jaxad.cli.console import tell
 from jaxad.errors import JaxadError
 from jaxad.io import BadLine, Row, RowReader, Shaper
 from jaxad.pipeline.monitor import Scored
-from jaxad.pipeline.state_file import save_state
+from jaxad.saving.state_file import save_state
 from jaxad.stream import Repairs, look_ahead
 
 

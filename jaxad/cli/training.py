@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from jaxad import runtime, saving, storage
+from jaxad import runtime
 from jaxad.cli import flags, inputs, options
 from jaxad.cli.commands import Request
 from jaxad.cli.console import counted, note, say, tell
@@ -16,6 +16,7 @@ from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table, read_runs
 from jaxad.models import make_method, method_class
 from jaxad.pipeline.state import DetectorState, learn_tables
+from jaxad.saving import detectors, storage
 
 # Saved as parameters, so that a loaded detector takes the same columns.
 _ROLES = (
@@ -35,7 +36,7 @@ def fit(request: Request) -> None:
     start = Path(given["start_from"]).expanduser() if given.get("start_from") else None
     model = given.get("model", storage.saved_model(start) if start else options.Fitting.model)
     runtime.choose_platform(model)
-    earlier, chosen = saving.restore(start) if start else (None, dict[str, Any]())
+    earlier, chosen = detectors.restore(start) if start else (None, dict[str, Any]())
     seed = given.get("seed", earlier.seed if earlier else options.Fitting.seed)
     scored = given.get("scored", earlier.scored if earlier else None) or None
 
@@ -55,7 +56,7 @@ def fit(request: Request) -> None:
     kept = {name: value for name, value in dataclasses.asdict(method).items() if name in settings}
     scoring = {"scored": state.scored} if state.scored else {}
     roles = {name: value for name, value in (chosen | reading).items() if name in _ROLES}
-    saving.save(folder, state, kept | roles | scoring)
+    detectors.save(folder, state, kept | roles | scoring)
     _tell(state, tables, request.paths, folder)
 
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxad.arrays import load_arrays, save_arrays
 from jaxad.errors import JaxadError
+from jaxad.saving.arrays import load_arrays, save_arrays
 from jaxad.training import devices
 
 FORMAT_VERSION = 1

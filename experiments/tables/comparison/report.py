@@ -26,7 +26,7 @@ from experiments.tables.render import formats, plots, ranks
 from experiments.tables.render.cells import fill
 from experiments.tables.runs.store import AT_THE_THRESHOLD, FOR_EACH_ENTITY, Store
 from jaxad.cli.console import counted
-from jaxad.files import atomic_write, write_text
+from jaxad.saving.files import atomic_write, write_text
 
 TITLES = {
     "auc_pr": "AUC-PR",

@@ -14,7 +14,7 @@ from experiments.tables.render.cells import fill
 from experiments.tables.render.formats import wrap
 from experiments.tables.runs.store import Store
 from experiments.tables.significance import LEVEL
-from jaxad.files import atomic_write, write_text
+from jaxad.saving.files import atomic_write, write_text
 
 _OUTCOMES = (
     "**yes** and **no** rest on Wilcoxon's signed-rank test over entities, each averaged over its"

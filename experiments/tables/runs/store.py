@@ -11,7 +11,7 @@ from typing import Any
 from experiments.runner.config import MEASURING, THRESHOLD_SETTINGS
 from experiments.tables.runs.identity import identity
 from jaxad.errors import JaxadError
-from jaxad.files import write_text
+from jaxad.saving.files import write_text
 from jaxad.settings import rules
 from jaxad.training.options import Placement
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxad
 from jaxad.data.datasets.source import Folder
-from jaxad.files import atomic_write, cache_dir
+from jaxad.saving.files import atomic_write, cache_dir
 
 Arrays = dict[str, np.ndarray]
 

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from jaxad.data.datasets.integrity import differs
 from jaxad.data.datasets.source import Source
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write
+from jaxad.saving.files import atomic_write
 
 TIMEOUT_SECONDS = 30.0  # of silence, not for a whole file
 BACKOFF_SECONDS = (1, 2, 4, 8, 16)  # before each further try of one file

@@ -5,7 +5,7 @@ import hashlib
 from importlib import resources
 from pathlib import Path
 
-from jaxad.files import sha256
+from jaxad.saving.files import sha256
 
 
 def git_blob_sha1(path: Path) -> str:

@@ -13,7 +13,7 @@ from jaxad.data.datasets.integrity import differs
 from jaxad.data.datasets.source import Folder, Source
 from jaxad.data.series import Dataset
 from jaxad.errors import JaxadError
-from jaxad.files import cache_dir
+from jaxad.saving.files import cache_dir
 
 # Modules are imported on demand, since most of them bring in pandas.
 _MODULES = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxad.data.series import Entity
 from jaxad.errors import JaxadError
-from jaxad.files import sha256
+from jaxad.saving.files import sha256
 
 GITHUB = "https://raw.githubusercontent.com"
 TRANAD_DATA = f"{GITHUB}/imperial-qore/TranAD/7ffb98d0c18189cc3d9ab732b4cb0278200a0af0/data"

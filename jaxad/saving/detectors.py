@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxad import __version__, run_folder, storage
+from jaxad import __version__
 from jaxad.errors import JaxadError
 from jaxad.io import Schema, table_from_frame
 from jaxad.models import METHODS, checked_class, make_method, method_class, method_name
 from jaxad.models.base.method import Method
-from jaxad.packing import pack, unpack
 from jaxad.pipeline.alarms import Outcome, System
 from jaxad.pipeline.fleet import Group, TimedRun
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.state import DetectorState
+from jaxad.saving import run_folder, storage
+from jaxad.saving.packing import pack, unpack
 
 FORMAT_VERSION = 2
 

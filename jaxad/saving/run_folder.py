@@ -16,10 +16,10 @@ import numpy as np
 from jaxad import __version__
 from jaxad.data.scaling import Values, normal_range
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write, sha256, write_json
 from jaxad.models import method_name
-from jaxad.packing import pack, unpack
 from jaxad.pipeline.model import FittedModel
+from jaxad.saving.files import atomic_write, sha256, write_json
+from jaxad.saving.packing import pack, unpack
 from jaxad.settings import suggestion
 
 FORMAT_VERSION = 1

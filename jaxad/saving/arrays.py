@@ -20,7 +20,7 @@ from absl.logging import get_absl_logger
 from jaxtyping import PyTree
 
 from jaxad.errors import JaxadError
-from jaxad.files import cache_dir, make_folder, sync
+from jaxad.saving.files import cache_dir, make_folder, sync
 
 # Orbax numbers its operations with one counter for the process, so two at once get mixed up.
 _ORBAX_LOCK = threading.Lock()

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write
-from jaxad.packing import pack, unpack
 from jaxad.pipeline.monitor import Monitor
+from jaxad.saving.files import atomic_write
+from jaxad.saving.packing import pack, unpack
 
 FORMAT = "jaxad state"
 FORMAT_VERSION = 1

@@ -2,7 +2,7 @@
 
 The JSON file is replaced in one step, after the new arrays have reached the disk and been read
 back, and before the old ones go. So whenever a save is cut short, the folder holds either the old
-detector or the new one. What the two hold is the business of `saving`.
+detector or the new one. What the two hold is the business of `detectors`.
 """
 
 import contextlib
@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxad.arrays import load_arrays, save_arrays
 from jaxad.errors import JaxadError
-from jaxad.files import atomic_write, make_folder, sha256
+from jaxad.saving.arrays import load_arrays, save_arrays
+from jaxad.saving.files import atomic_write, make_folder, sha256
 
 FORMAT = "jaxad detector"
 MANIFEST = "detector.json"
