@@ -15,13 +15,13 @@ from jaxad.estimator import Estimator
 from jaxad.inspection import Model
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import Method
+from jaxad.notes import warn
 from jaxad.parameters import (
     FILE_OPTIONS,
     Parameters,
     accepts_x,
     is_runs,
     state_path,
-    warn,
 )
 from jaxad.pipeline.intervals import interval_frame
 from jaxad.pipeline.monitor import Monitor

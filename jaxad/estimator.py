@@ -6,7 +6,8 @@ from typing import Any, Self
 
 from jaxad import errors, results
 from jaxad.io import Table
-from jaxad.parameters import Parameters, read_tables, warn
+from jaxad.notes import warn
+from jaxad.parameters import Parameters, read_tables
 from jaxad.pipeline.alarms import AlarmOptions, Outcome
 from jaxad.pipeline.notes import repair_notes
 from jaxad.pipeline.state import DetectorState, learn_tables

@@ -17,7 +17,8 @@ from jaxad.io import ReadOptions
 from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
 from jaxad.models.base.neural import NeuralMethod, Window
-from jaxad.parameters import read_tables, warn
+from jaxad.notes import warn
+from jaxad.parameters import read_tables
 from jaxad.pipeline import traced
 from jaxad.pipeline.notes import repair_notes
 from jaxad.pipeline.state import DetectorState

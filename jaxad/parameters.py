@@ -5,8 +5,7 @@ import functools
 import inspect
 import numbers
 import os
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxad.errors import JaxadError, JaxadWarning
+from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Schema, Table, read_runs, table_from_frame
 from jaxad.models import make_method
 from jaxad.models.base.method import Method
@@ -111,15 +110,6 @@ def read_tables(data: Any, options: ReadOptions, schema: Schema | None) -> list[
     """A table for each run in `data`."""
     runs = data if is_runs(data) else [data]
     return read_runs(table_from_frame, map(as_pandas, runs), options, schema)
-
-
-def warn(notes: Iterable[str | None]) -> None:
-    """Issue each note as a warning, from the line of the user's program that led to it."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxad":
-        frame, level = frame.f_back, level + 1
-    for note in filter(None, notes):
-        warnings.warn(note, JaxadWarning, stacklevel=level)
 
 
 def _is_foreign_frame(data: Any) -> bool:

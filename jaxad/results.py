@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxad.errors import JaxadError
 from jaxad.io import Table
-from jaxad.parameters import warn
+from jaxad.notes import warn
 from jaxad.pipeline.alarms import AlarmOptions, attribute_by_row, explanation_columns
 from jaxad.pipeline.monitor import Findings, Monitor, detect
 from jaxad.pipeline.notes import alarm_rate_warning

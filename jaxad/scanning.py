@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import Table
-from jaxad.parameters import Parameters, is_runs, read_tables, warn
+from jaxad.notes import warn
+from jaxad.parameters import Parameters, is_runs, read_tables
 from jaxad.pipeline.intervals import interval_frame
 from jaxad.pipeline.monitor import detect
 from jaxad.pipeline.notes import SET_ASIDE, repair_notes

@@ -13,7 +13,7 @@ from jaxad.data.scaling import Values, repairs
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions
 from jaxad.io.timeline import PER_SECOND
-from jaxad.parameters import warn
+from jaxad.notes import warn
 from jaxad.pipeline.alarms import attribute_by_row, explanation_columns
 from jaxad.pipeline.monitor import Monitor, Scored, group_rows
 from jaxad.pipeline.notes import without_first_rates
