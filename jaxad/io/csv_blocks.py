@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 from jaxad.errors import JaxadError
 from jaxad.io.cells import GAP_WORDS, kind_of
 from jaxad.io.column_names import numbered
-from jaxad.io.csv_dialect import is_sar_remark, records
+from jaxad.io.formats.text import is_sar_remark, records
 from jaxad.io.grid import TEXT, Grid
 
 _REPEATS, _REMARKS = "repeats of the header", "averages and restarts"

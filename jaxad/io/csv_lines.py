@@ -9,7 +9,11 @@ from typing import IO
 from jaxad.errors import JaxadError
 from jaxad.io.cells import kind_of
 from jaxad.io.column_names import listed, locate, tidy_names
-from jaxad.io.csv_dialect import (
+from jaxad.io.formats.delimited import LONGEST_LINE
+from jaxad.io.formats.files import NOT_TEXT
+from jaxad.io.formats.header import HEAD_ROWS, counts_columns
+from jaxad.io.formats.json_text import JSON_START
+from jaxad.io.formats.text import (
     DELIMITERS,
     candidates,
     declared_delimiter,
@@ -18,12 +22,8 @@ from jaxad.io.csv_dialect import (
     is_sar_remark,
     split,
 )
-from jaxad.io.csv_file import LONGEST_LINE
-from jaxad.io.exports import JSON_START
-from jaxad.io.formats import NOT_TEXT
-from jaxad.io.header import HEAD_ROWS, counts_columns
-from jaxad.io.match_columns import missing_error
 from jaxad.io.options import ReadOptions
+from jaxad.io.plan import missing_error
 from jaxad.io.schema import Schema
 
 _LINE_END = re.compile(r"\r\n|\r|\n")

@@ -15,16 +15,16 @@ from jaxad.io.cells import Gaps, fold, quoted
 from jaxad.io.column_names import locate, tidy_names
 from jaxad.io.column_roles import find_roles
 from jaxad.io.csv_blocks import repeats_header, width_fault
-from jaxad.io.csv_dialect import FallbackDecoder, is_sar_remark, split
-from jaxad.io.csv_file import align_header
 from jaxad.io.csv_lines import HeaderSniffer, arriving_lines
-from jaxad.io.exports import INFLUX_START
+from jaxad.io.formats.delimited import align_header
+from jaxad.io.formats.header import MOST_UNIT_ROWS, is_units
+from jaxad.io.formats.json_text import INFLUX_START
+from jaxad.io.formats.text import FallbackDecoder, is_sar_remark, split
 from jaxad.io.grid import TEXT, Grid, is_total, name_columns
-from jaxad.io.header import MOST_UNIT_ROWS, is_units
-from jaxad.io.match_columns import adopt_names, align, extra_notes, find_keys
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Converter
 from jaxad.io.parse_times import join_date_and_clock
+from jaxad.io.plan import adopt_names, align, extra_notes, find_keys
 from jaxad.io.schema import Schema
 from jaxad.io.shaper import Rows, Shaper
 from jaxad.io.shapes import Shape, group_name, series_name

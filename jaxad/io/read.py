@@ -12,15 +12,15 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import parse_numbers
-from jaxad.io.build_table import assemble
 from jaxad.io.cells import Gaps, Undecided
 from jaxad.io.column_names import numbered
-from jaxad.io.csv_file import read_text
-from jaxad.io.formats import NOT_TEXT, explaining, first_bytes, opened, read_file, read_source
+from jaxad.io.formats.delimited import read_text
+from jaxad.io.formats.files import NOT_TEXT, explaining, first_bytes, opened, read_file, read_source
 from jaxad.io.grid import Grid, as_text, drop_margins, grid_of_frame, is_numeric
-from jaxad.io.match_columns import names_by_position, width_message
+from jaxad.io.infer import assemble
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_times import Pace
+from jaxad.io.plan import names_by_position, width_message
 from jaxad.io.reshape import Carry
 from jaxad.io.schema import MAX_CHANNELS, Schema, Table, check_channels
 from jaxad.io.shaper import Shaper

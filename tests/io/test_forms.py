@@ -16,7 +16,8 @@ import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, csv_file, read_frame, read_table
+from jaxad.io import ReadOptions, read_frame, read_table
+from jaxad.io.formats import delimited
 
 NAMES = ["time", "Température", "flow rate", "count", "pump", "label"]
 TIMES = pd.date_range("2024-03-13 10:00", periods=12, freq="min")
@@ -132,8 +133,8 @@ def test_a_text_file_gives_the_clean_result(form, read, check, stream, same, mon
         lines = stream(FORMS[form], schema)
         same([line.values for line in lines], VALUES)
         assert [line.time_text for line in lines] == list(map(str, TIMES))
-    monkeypatch.setattr(csv_file, "HEAD_ROWS", 9)
-    monkeypatch.setattr(csv_file, "BLOCK_CHARACTERS", 70)
+    monkeypatch.setattr(delimited, "HEAD_ROWS", 9)
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 70)
     check(read(FORMS[form]))
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, Shaper, csv_file, read_blocks, table_from_frame
+from jaxad.io import ReadOptions, Shaper, read_blocks, table_from_frame
+from jaxad.io.formats import delimited
 from tests.io.exports import ROWS, TIMES, fleet, noted, text, wide
 
 WIDE = wide()
@@ -97,7 +98,7 @@ LONG = LONG.assign(sent_total=np.arange(len(LONG)) ** 2, mode=["a", "b"] * 1499)
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(csv_file, "BLOCK_CHARACTERS", 8000)
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 8000)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
-from jaxad.io.csv_dialect import split
+from jaxad.io.formats.text import split
 from jaxad.io.grid import TEXT, Grid
 
 JSON_START = re.compile(r"\s*(\{|\[\s*[{\]]|null\s*$)")

@@ -18,7 +18,9 @@ from jaxad.io.column_names import (
     suggests,
 )
 from jaxad.io.csv_blocks import BlockParser
-from jaxad.io.csv_dialect import (
+from jaxad.io.formats.header import HEAD_ROWS, find_layout, header_line
+from jaxad.io.formats.json_text import INFLUX_START, JSON_START, read_influx, read_prometheus
+from jaxad.io.formats.text import (
     FallbackDecoder,
     Record,
     find_delimiter,
@@ -27,9 +29,7 @@ from jaxad.io.csv_dialect import (
     records,
     usual_width,
 )
-from jaxad.io.exports import INFLUX_START, JSON_START, read_influx, read_prometheus
 from jaxad.io.grid import Grid, name_columns
-from jaxad.io.header import HEAD_ROWS, find_layout, header_line
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import customary_sign, proven_signs, sole
 from jaxad.io.schema import Schema

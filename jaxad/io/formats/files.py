@@ -19,8 +19,8 @@ import pyarrow as pa
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
-from jaxad.io.csv_file import read_text
-from jaxad.io.excel import read_workbook
+from jaxad.io.formats.delimited import read_text
+from jaxad.io.formats.workbook import read_workbook
 from jaxad.io.grid import Grid, drop_margins, grid_of_frame
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxad.errors import JaxadError
 from jaxad.io.cells import kind_of, quoted
 from jaxad.io.column_names import listed, locate
+from jaxad.io.formats.header import HEAD_ROWS, find_layout, header_line
 from jaxad.io.grid import Grid, name_columns
-from jaxad.io.header import HEAD_ROWS, find_layout, header_line
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 

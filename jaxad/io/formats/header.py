@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxad.errors import JaxadError
 from jaxad.io.cells import Gaps, fold, kind_of
 from jaxad.io.column_names import names_index, names_label, names_time, numbered, tidy_names
-from jaxad.io.csv_dialect import Record, usual_width
+from jaxad.io.formats.text import Record, usual_width
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 

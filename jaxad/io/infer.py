@@ -13,9 +13,9 @@ from jaxad.io.column_names import listed, locate, require, suggests
 from jaxad.io.column_roles import Roles, find_roles, read_labels
 from jaxad.io.grid import Grid, is_blank
 from jaxad.io.keys import candidates, explain
-from jaxad.io.match_columns import adopt_names, align, extra_notes, find_keys, locate_all
 from jaxad.io.options import SWITCHED, ReadOptions
 from jaxad.io.parse_times import Times
+from jaxad.io.plan import adopt_names, align, extra_notes, find_keys, locate_all
 from jaxad.io.reshape import Carry, reshape
 from jaxad.io.schema import Schema, Table, check_channels
 from jaxad.io.shapes import Shape, find_shape, find_tags, name_rows
