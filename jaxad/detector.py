@@ -246,7 +246,7 @@ class Detector(Estimator):
         table, *others = self._tables(x)
         if others:
             raise JaxadError("a report covers one run: make one for each")
-        page = render(state, table, results.findings(state, table, alarms))
+        page = render(state, table, results.findings(state, table, alarms, ranges=True))
         write_text(Path(path).expanduser(), page)
 
     def stream(

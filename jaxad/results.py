@@ -95,9 +95,11 @@ def score_table(state: DetectorState, table: Table, options: AlarmOptions) -> pd
     return pd.DataFrame(columns).take(table.as_given(np.arange(count))).reset_index(drop=True)
 
 
-def findings(state: DetectorState, table: Table, options: AlarmOptions) -> Findings:
+def findings(
+    state: DetectorState, table: Table, options: AlarmOptions, ranges: bool = False
+) -> Findings:
     """The detections and intervals, with a warning if they should not be taken at face value."""
-    found = detect(state, table, options)
+    found = detect(state, table, options, ranges=ranges)
     if state.model != "auto_offline" and state.is_training_data(table):
         warn(["this is the training data, whose faults may pass as normal: try jaxad.scan"])
     counts = (int(found.alarms.sum()), len(found.alarms), len(found.intervals))

@@ -52,7 +52,7 @@ def scan(
         raise JaxadError("scan reads the whole table at once, so it keeps no state: drop state")
     [table] = read_tables(frame, reading, None)
     state = scan_state(table, seed=seed, scored=settings.get("scored"), **vars(method))
-    found = detect(state, table, options)
+    found = detect(state, table, options, ranges=report is not None)
     warn([*table.notes, *repair_notes(state, table), *state.notes, *found.notes])
     if report is not None:
         write_text(Path(report).expanduser(), render(state, table, found))

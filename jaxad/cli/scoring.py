@@ -201,7 +201,7 @@ def _write_intervals(
 
 def _write_report(path: Path | None, loaded: inputs.Loaded, table: Table, source: Path) -> Summary:
     state = loaded.state.retuned(**loaded.levels.settings[0])
-    found = monitoring.detect(state, table, loaded.alarms)
+    found = monitoring.detect(state, table, loaded.alarms, ranges=True)
     tell(found.notes)
     title = "Standard input" if str(source) == "-" else source.name
     with outputs.writer(path) as write:
