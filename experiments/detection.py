@@ -23,7 +23,7 @@ from jaxad.models import Method, make_method
 from jaxad.models.auto import Auto
 from jaxad.models.auto.evidence import WEIGHTS
 from jaxad.pipeline.fit import fit
-from jaxad.pipeline.online import series_errors, wall_clock
+from jaxad.pipeline.online import series_errors, times_of
 from jaxad.settings import Settings, setting
 
 # The alarm results are averaged over these.
@@ -44,7 +44,7 @@ class Options(Settings):
 def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str, float]:
     """The ranking (AUC-PR, or TSB-AD-M's own VUS-PR) and the alarms on one entity's test rows."""
     train_times, test_times = (
-        None if times is None else wall_clock(pd.DatetimeIndex(times))
+        None if times is None else times_of(pd.DatetimeIndex(times))
         for times in (entity.train_times, entity.test_times)
     )
     train, train_times = (entity.test, test_times) if on_itself else (entity.train, train_times)

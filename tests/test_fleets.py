@@ -74,7 +74,7 @@ def test_a_fleet_is_saved_whole_in_a_number_of_arrays_that_does_not_grow(detecto
     detector.save(tmp_path / "small")
     large.save(tmp_path / "large")
     small_layout, large_layout = (
-        str(jaxad.saving.storage.read(tmp_path / name, 2)[0]["layout"])
+        str(jaxad.saving.storage.read(tmp_path / name, 3)[0]["layout"])
         for name in ("small", "large")
     )
     assert small_layout == large_layout

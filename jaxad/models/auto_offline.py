@@ -15,7 +15,7 @@ from jaxad.models.auto import dirt, evidence, incidents, views
 from jaxad.models.auto.evidence import ByView
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
 from jaxad.models.auto.method import Auto
-from jaxad.models.base.method import Errors, Params, Scores, Times
+from jaxad.models.base.method import Errors, Params, Scorer, Scores, Times, Tuning
 from jaxad.settings import setting
 
 
@@ -55,9 +55,9 @@ class AutoOffline(Auto):
         return None
 
     def fit_timed(
-        self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times | None]
+        self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times], seed: int
     ) -> Params:
-        return super().fit_timed(runs, times) | {"hashes": np.array([*map(_hash, runs)])}
+        return super().fit_timed(runs, times, seed) | {"hashes": np.array([*map(_hash, runs)])}
 
     def advance(
         self,
@@ -65,7 +65,8 @@ class AutoOffline(Auto):
         state: Params,
         rows: Float[np.ndarray, "lead_and_time channel"],
         position: int,
-        times: Times | None,
+        times: Times,
+        scorer: Scorer | None = None,
     ) -> tuple[Errors, Params]:
         own = _hash(rows) in params["hashes"]
         return self._errors(params, {}, pad_start(rows, self._spans.lead), 0, times, own)[0], {}
@@ -78,9 +79,9 @@ class AutoOffline(Auto):
             first = max(start - reach + 1, 0)
             errors[first : start + len(one), part] += spread[first - start - len(one) :]
 
-    def alarms(self, calibration: Params, scores: Scores) -> Alarms | None:
+    def find_alarms(self, tuning: Tuning, scores: Scores) -> Alarms:
         assert scores.channels is not None
-        return self._held(calibration, {}, scores.channels)[0]
+        return self._held(tuning.calibration, {}, scores.channels)[0]
 
     def _held(self, calibration: Params, state: Params, channels: Values) -> tuple[Alarms, Params]:
         # With hindsight, a lull at the end of an alarm is known to be its end.

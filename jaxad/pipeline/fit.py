@@ -15,7 +15,7 @@ from jaxad.data.scaling import Scaler, Values, fit_scaler
 from jaxad.data.windows import Run, Series, lay_out
 from jaxad.errors import JaxadError
 from jaxad.models import method_name
-from jaxad.models.base.method import DirectMethod, Errors, Method, Params, StatefulMethod, Times
+from jaxad.models.base.method import DirectMethod, Errors, Method, Params, Times, no_times
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline import workers
 from jaxad.pipeline.model import FittedModel
@@ -153,21 +153,25 @@ def _learn_directly(
 ) -> tuple[Params, Errors | None]:
     """The method's parameters, and the errors of normal rows if they come with them."""
     rows, runs = job.series
-    training = [rows[run.start : run.cut] for run in runs]
-    if not isinstance(method, StatefulMethod):
-        params = method.fit(training, job.seed)
-        return params, method.normal_errors(params)
-    timed = list(zip(runs, times or [None] * len(runs), strict=True))
+    timed = [
+        (run, no_times(run.stop - run.start) if own is None else own)
+        for run, own in zip(runs, times or [None] * len(runs), strict=True)
+    ]
     params = method.fit_timed(
-        training, [None if own is None else own[: run.cut - run.start] for run, own in timed]
+        [rows[run.start : run.cut] for run in runs],
+        [own[: run.cut - run.start] for run, own in timed],
+        job.seed,
     )
-    if (normal := method.normal_errors(params)) is not None:
+    normal = method.normal_errors(params)
+    if normal is not None or not method.keeps_state:
         return params, normal
     # The state at the held-out rows depends on all the rows before them.
-    held_out = []
+    held_out, scorer = [], make_scorer(method, params)
     for run, own in timed:
-        errors, _ = method.advance(params, {}, rows[run.start - method.lead : run.stop], 0, own)
-        held_out.append(errors[run.cut - run.start :])
+        inputs = rows[run.start - method.lead : run.stop]
+        held_out.append(
+            method.advance(params, {}, inputs, 0, own, scorer)[0][run.cut - run.start :]
+        )
     return params, np.concatenate(held_out)
 
 

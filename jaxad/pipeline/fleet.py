@@ -15,7 +15,7 @@ from jaxad.models.base.method import DirectMethod, Method, SetAside, Times
 from jaxad.pipeline import fit, notes
 from jaxad.pipeline.alarms import System
 from jaxad.pipeline.notes import Origin
-from jaxad.pipeline.online import wall_clock
+from jaxad.pipeline.online import times_of
 from jaxad.training.trainer import Reporter
 
 # A method without gradients keeps this many of a system's latest training values, to be fitted
@@ -149,7 +149,7 @@ class Learner:
         for name, fitted in models.items():
             if self.scored is not None:
                 fitted = dataclasses.replace(fitted, scored=self.scored).retuned()
-            low, high = normal_range(_without(values[name], fitted.set_aside))
+            low, high = normal_range(_without(values[name], self.method.set_aside(fitted.params)))
             if name in continuing:
                 old_low, old_high = continuing[name].normal_range
                 low, high = np.fmin(low, old_low), np.fmax(high, old_high)
@@ -202,7 +202,7 @@ def runs_by_group(tables: Sequence[Table]) -> dict[Any, list[TimedRun]]:
     """The runs of each group in these tables. Those of a single system are under None."""
     runs: dict[Any, list[TimedRun]] = {}
     for number, table in enumerate(tables, start=1):
-        times = wall_clock(table.time)
+        times = times_of(table.time)
         for group, rows in table.runs():
             origin = Origin(table, number if len(tables) > 1 else None, group, rows)
             run = TimedRun(table.values[rows], None if times is None else times[rows], origin)

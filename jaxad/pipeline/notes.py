@@ -51,7 +51,7 @@ def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]
     stretches = [
         (origin, one)
         for model, origins in models
-        for one in model.set_aside
+        for one in model.method.set_aside(model.params)
         if (origin := origins[one.run]) is not None
     ]
     if not stretches:

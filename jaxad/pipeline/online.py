@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start
-from jaxad.models.base.method import Errors, Params, Scores, StatefulMethod, Times
+from jaxad.models.base.method import Errors, Params, Scores, Times, no_times
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.score import errors_of_last, make_scorer
 
@@ -19,7 +19,7 @@ _VALUES_AT_ONCE = 2**20
 _TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def wall_clock(index: "pd.Index | None") -> Times | None:
+def wall_clock(index: "pd.Index | None") -> np.ndarray | None:
     """A table's times as seconds on the local clock, or None if they are not dates."""
     import pandas as pd  # slow to import, and an experiment has no use for it
 
@@ -30,32 +30,31 @@ def wall_clock(index: "pd.Index | None") -> Times | None:
     return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64) / _TICKS_A_SECOND[local.unit])
 
 
+def times_of(index: "pd.Index | None") -> Times | None:
+    """A table's times as a method reads them, or None if they are not dates."""
+    if index is None or (local := wall_clock(index)) is None:
+        return None
+    return np.stack([local if index.tz is None else wall_clock(index.tz_convert(None)), local], 1)
+
+
 class Smoother:
     """Turns errors that arrive in parts into scores, remembering what smoothing needs."""
 
     def __init__(self, model: FittedModel) -> None:
         self._model = model
         self._state: Params = {}
-        self._position = 0
 
     def __call__(self, errors: Errors) -> Scores:
-        model, method = self._model, self._model.method
-        padded = method.padded_rows - self._position
-        if self._position + len(errors) < (method.block or 1):
-            padded = len(errors)  # The series ended before it filled one block.
-        self._position += len(errors)
-        if not (model.quiet_start or method.follow_drift):
-            padded = 0
-        scores, self._state = model.smooth(self._state, errors, padded)
+        scores, self._state = self._model.smooth(self._state, errors)
         return scores
 
     def state(self) -> Params:
         """All that it remembers, as a tree of arrays."""
-        return {"position": np.array(self._position), "smoothing": self._state}
+        return self._state
 
     def restore(self, state: Params) -> None:
         """Carry on from the `state` of a smoother of the same model."""
-        self._position, self._state = int(state["position"]), state.get("smoothing", {})
+        self._state = state
 
 
 class OnlineScorer:
@@ -89,7 +88,7 @@ class OnlineScorer:
         A method that looks ahead holds rows back, until `last` says that no more will come.
         """
         step = max(1, _VALUES_AT_ONCE // values.shape[1])
-        times = np.full(len(values), np.nan) if times is None else times
+        times = no_times(len(values)) if times is None else times
         for start in range(0, len(values), step):
             self._append(values[start : start + step], times[start : start + step])
             block = self._method.block
@@ -134,13 +133,14 @@ class OnlineScorer:
         self._parts = [rows[-(method.span + self._waiting) :].copy()]
         self._times = [times[count:].copy()]
         ready = rows[: len(rows) - self._waiting]
-        if isinstance(method, StatefulMethod):
-            inputs = ready[-(method.lead + count) :]
-            errors, self._carried = method.advance(
-                self._model.params, self._carried, inputs, self._position, times[:count]
-            )
-        else:
-            errors = errors_of_last(count, ready, method, self._scorer, self._position)
+        errors, self._carried = method.advance(
+            self._model.params,
+            self._carried,
+            ready[-(method.lead + count) :],
+            self._position,
+            times[:count],
+            lambda _, position: errors_of_last(count, ready, method, self._scorer, position),
+        )
         self._position += count
         return errors
 

@@ -12,13 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
-from jaxad.models.base.method import DirectMethod, Errors, Method, Params
+from jaxad.models.base.method import DirectMethod, Errors, Method, Params, Scorer
 from jaxad.models.base.neural import NeuralMethod, rows_scorer, score_windows
 from jaxad.training import devices, memory
 from jaxad.training.start import parameter_shapes
 
-# Takes `lead` rows and whole blocks after them, and the position of the first row to be scored.
-Scorer = Callable[[Values, int], Errors]
 # Waits for work that is queued on the devices, and gives its errors in parts.
 Pending = Callable[[], list[Errors]]
 

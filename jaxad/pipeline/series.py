@@ -15,7 +15,7 @@ from jaxad.models.base.method import Times
 from jaxad.pipeline.alarms import AlarmOptions, Detections, System, Thresholder
 from jaxad.pipeline.intervals import HoleFinder, Interval, IntervalMerger, Persistence, Rows
 from jaxad.pipeline.notes import without_first_rates
-from jaxad.pipeline.online import OnlineScorer, wall_clock
+from jaxad.pipeline.online import OnlineScorer, times_of
 
 # Where training left no step, the series' own first steps give one. One missed row doubles it.
 _FIRST_STEPS, _HOLE_STEPS = 50, 1.9
@@ -44,7 +44,9 @@ class Block(NamedTuple):
         if time_text is not None:
             texts = np.asarray(time_text, object)
             texts = np.where(pd.isna(texts), "", texts)
-        return cls(values, ticks, wall_clock(time), texts)
+        return cls(
+            values, ticks, times_of(time) if isinstance(time, pd.DatetimeIndex) else None, texts
+        )
 
     def take(self, rows: slice | np.ndarray) -> "Block":
         """Some of them."""

@@ -13,7 +13,7 @@ from jaxad.data.windows import ceil_div
 from jaxad.errors import JaxadError
 from jaxad.models import method_name
 from jaxad.models.base import drift
-from jaxad.models.base.method import Params
+from jaxad.models.base.method import Params, combined
 from jaxad.models.base.neural import NeuralMethod, Windows, score_windows
 from jaxad.pipeline.model import FittedModel
 
@@ -50,7 +50,7 @@ def block_scores(
         errors = score_windows(method, params, windows)
         errors = errors if method.block == 1 else errors.reshape(-1, *errors.shape[2:])
         try:
-            scores = model.combine(errors).rows  # type: ignore[arg-type]
+            scores = combined(method, model.tuning, errors).rows  # type: ignore[arg-type]
         except TypeError as error:  # as JAX raises when NumPy is given a traced array
             raise JaxadError(
                 f"{method_name(method)} combines its errors in NumPy, so its scores have no"
@@ -85,7 +85,8 @@ def series_scorer(
         found = by_block[blocks // batch, blocks % batch, places]
         if not model.quiet_start:
             return found
-        ceiling = drift.capped(np.array(np.inf, np.float32), model.padded_ceiling)
+        highest = drift.padded_ceiling(model.calibration, model.threshold)
+        ceiling = drift.capped(np.array(np.inf, np.float32), highest)
         padded = (scored < method.padded_rows) | (length < block)
         return jnp.where(padded, jnp.minimum(found, ceiling), found)
 

@@ -22,7 +22,7 @@ from jaxad.pipeline.state import DetectorState
 from jaxad.saving import run_folder, storage
 from jaxad.saving.packing import pack, unpack
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save(folder: Path, state: DetectorState, params: dict[str, Any]) -> None:
@@ -56,11 +56,16 @@ def restore(
     """What `save` was given. A user's own method needs its class, as a file never picks code."""
     manifest, tree = storage.read(folder, FORMAT_VERSION)
     model = _saved_method(folder, manifest["model"], method_type)
-    if manifest["format_version"] == 1:
-        manifest, tree = _from_format1(manifest, tree, model)
+    tree["groups"] = unpack(tree["groups"]) if manifest.get("groups") else {}
+    if manifest["format_version"] < FORMAT_VERSION:
+        from jaxad.compat.detectors import upgraded
+
+        manifest, tree = upgraded(
+            manifest, tree, method_class(model) if isinstance(model, str) else model
+        )
     method = _with_settings(folder, model, manifest)
     common = _system(tree | {name: manifest[name] for name in ("epochs", "threshold")}, method)
-    trees = unpack(tree["groups"]).values() if manifest["groups"] else []
+    trees = tree["groups"].values()
     groups = [Group(one["system"] and _system(one["system"], method), _kept(one)) for one in trees]
     state = DetectorState(
         method_name(method),
@@ -113,18 +118,6 @@ def _unusual(method: Method) -> dict[str, Any]:
     # A default may have changed since, and further training must not take up the new one.
     settings = dataclasses.asdict(method).items()
     return {name: value for name, value in settings if value != getattr(type(method), name)}
-
-
-def _from_format1(
-    manifest: dict[str, Any], tree: dict[str, Any], model: str | type[Method]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A version 1 detector in today's form. Settings that it lacked get their old behaviour."""
-    method_type = method_class(model) if isinstance(model, str) else model
-    settings = method_type.format1_settings | manifest["settings"]
-    return (
-        manifest | {"settings": settings, "groups": [], "fingerprints": {}},
-        tree | {"kept_times": dict.fromkeys(tree["kept_runs"]), "quiet_start": False},
-    )
 
 
 def _system_tree(system: System) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import jaxad
 from experiments.speed.auto import noise
 from jaxad import Detector, JaxadWarning
 from jaxad.models.auto import incidents
+from jaxad.models.base import drift
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxad.JaxadWarning")
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -164,9 +165,9 @@ def test_alarms_are_held_alike_in_any_parts(seed):
     strength = np.abs(noise("autocorrelated", 3000, 1, seed)[:, 0]) * rng.uniform(0.4, 1)
     state, parts = {}, []
     for part in np.split(strength, np.unique(rng.integers(1, 3000, 400))):
-        alarms, state = incidents.held(state, part, 1.0, 0.5)
+        alarms, state = drift.hold(state, part, 1.0, 0.5, incidents.LULLS)
         parts.append(alarms)
-    whole = incidents.held({}, strength, 1.0, 0.5)[0]
+    whole = drift.hold({}, strength, 1.0, 0.5, incidents.LULLS)[0]
     np.testing.assert_array_equal(np.concatenate(parts), whole)
     assert whole.any()
 

@@ -5,8 +5,9 @@ from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
 from jaxad.models.auto import growth, nearest, phases, profile, views
+from jaxad.models.auto.seasons import Seconds
 from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Params, Times
+from jaxad.models.base.method import Params
 
 ByView = dict[str, Values]
 
@@ -57,7 +58,7 @@ def advance(
     state: Params,
     rows: Values,
     position: int,
-    times: Times,
+    times: Seconds,
     spans: Spans,
     own: bool = False,
 ) -> tuple[ByView, Float[np.ndarray, "_time 2 _channel"], Params]:

@@ -6,8 +6,6 @@ alarms is decided without what is only remembered, and without changes that have
 How it ranks, among the alarms or among the other rows, is decided by all the evidence.
 """
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -26,10 +24,7 @@ _COUNTED_CHANNELS = 16
 _LEAST_GAIN = 0.75
 # A constant has no spread that could grow, so its new value is accepted sooner than a drift.
 _CONSTANT_ROWS = 16
-# An alarm survives a lull of this share of the rows that it has lasted, up to a limit.
-_LULL_SHARE, _LONGEST_LULL = 0.125, 8
-# One that has already flickered survives a lull of this many rows.
-_FLICKER_LULL = 16
+LULLS = drift.Lulls(least=0, share=0.125, longest=8, flickering=16)
 
 
 def pooled(evidence: Values) -> Series:
@@ -86,43 +81,6 @@ def without_echoes(usual: Params, evidence: Evidence, peaks: Values, echo: float
     typical = usual["mean"][None, channels:].astype(np.float32)
     burst = np.maximum(peaks - np.maximum(2 * present, ordinary), 0)
     return present + np.maximum(lingering - echo * burst, np.minimum(lingering, typical))
-
-
-@dataclasses.dataclass
-class _Alarm:
-    """Where the latest alarm began and was last supported, in rows from the part's first."""
-
-    began: float
-    supported: float
-    peak: float = 0
-    flickers: float = 0  # 1 once it has come back, about as strong, after a lull
-
-    @property
-    def end(self) -> int:
-        lull = min(int(_LULL_SHARE * max(self.supported - self.began - 4, 0)), _LONGEST_LULL)
-        return int(self.supported) + (_FLICKER_LULL if self.flickers else lull) + 1
-
-
-def held(
-    state: Params, strength: Series, threshold: float, release: float
-) -> tuple[Alarms, Params]:
-    """Which rows alarm: from a crossing of `threshold` until a lull under `release`."""
-    alarm = _Alarm(*state.get("alarm", np.array([-1000.0, -1000.0])).tolist())
-    alarms = np.zeros(len(strength), bool)
-    rows = np.flatnonzero(strength > np.float64(min(release, threshold)))
-    for row, value in zip(rows.tolist(), strength[rows].tolist(), strict=True):
-        lull = row - alarm.supported - 1
-        is_back = 0 < lull <= _FLICKER_LULL and value > max(threshold, alarm.peak / 2)
-        if row > alarm.end:
-            if value <= threshold:
-                continue
-            alarms[max(int(alarm.began), 0) : max(alarm.end, 0)] = True
-            alarm = _Alarm(row, row)
-        alarm.supported, alarm.peak = row, max(alarm.peak, value)
-        alarm.flickers = max(alarm.flickers, is_back)
-    alarms[max(int(alarm.began), 0) : max(alarm.end, 0)] = True
-    rows_ago = alarm.began - len(strength), alarm.supported - len(strength)
-    return alarms, {"alarm": np.array([*rows_ago, alarm.peak, alarm.flickers], np.float64)}
 
 
 def tiered(rank: Series, alarms: Alarms, threshold: float) -> Series:

@@ -1,4 +1,7 @@
-"""Version 1 of `auto`, frozen so that detectors saved with it score as they did."""
+"""Version 1 of `auto`, kept so that detectors saved with it score as they did.
+
+It shares `views` and `profile` with today's version, so an edit to those changes old detectors.
+"""
 
 import math
 from collections.abc import Sequence

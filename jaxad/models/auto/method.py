@@ -13,7 +13,19 @@ from jaxad.models.auto import evidence, incidents, legacy, nearest, training
 from jaxad.models.auto.evidence import ByView
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
 from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Errors, Params, Scores, SetAside, StatefulMethod, Times
+from jaxad.models.base import drift
+from jaxad.models.base.method import (
+    LOCAL,
+    DirectMethod,
+    Errors,
+    Params,
+    Scorer,
+    Scores,
+    SetAside,
+    Times,
+    Tuning,
+    no_times,
+)
 from jaxad.settings import setting
 from jaxad.thresholds.peaks import WANTED_PEAKS
 
@@ -40,13 +52,14 @@ _LOWEST_THRESHOLD = 0.05
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Auto(StatefulMethod):
+class Auto(DirectMethod):
     """Compares each channel with its peers, its past, its season and its training windows.
 
     A view that departs by d, where unseen training rows depart by u, gives the evidence
-    log(1 + (d / 2.5 u)²). A channel's score is a weighted sum over its views, and a row's is the
-    sum over its 16 worst channels. The method is this library's own, and docs/auto.md
-    describes it. Its nearest-window views follow the idea of DualRefKNN, but are causal.
+    log(1 + (d / 2.5 u)²). A channel's score is a weighted sum over its views. Rows are ranked by
+    their 16 worst channels, and then placed above the threshold if they alarm and below it if not.
+    The method is this library's own, and docs/auto.md describes it. Its nearest-window views follow
+    the idea of DualRefKNN, but are causal.
 
     Its errors are `[time, 4, channel]`: the present and the lingering evidence, and the lowest and
     highest expected value.
@@ -69,6 +82,7 @@ class Auto(StatefulMethod):
     risk: float = 1e-3
     follow_drift: bool = True
 
+    keeps_state: ClassVar[bool] = True
     format1_settings: ClassVar[dict[str, Any]] = {"follow_drift": False, "algorithm": 1}
     _weights: ClassVar[dict[str, tuple[int, int]]] = evidence.WEIGHTS
     # The texture windows' lengths, as parts of the longest window.
@@ -110,12 +124,20 @@ class Auto(StatefulMethod):
     def warm_up(self) -> int:
         return legacy.warm_up(self._spans) if self.algorithm == 1 else 0
 
+    def fit(self, runs: Sequence[Float[np.ndarray, "_time channel"]], seed: int) -> Params:
+        return self.fit_timed(runs, [no_times(len(run)) for run in runs], seed)
+
+    def errors(
+        self, params: Params, rows: Float[np.ndarray, "lead_and_time channel"], position: int
+    ) -> Errors:
+        return self.advance(params, {}, rows, position, no_times(len(rows) - self.lead))[0]
+
     def fit_timed(
-        self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times | None]
+        self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times], seed: int
     ) -> Params:
         if self.algorithm == 1:
             return legacy.learn(runs, self._spans)
-        known = [_known(own, len(run)) for run, own in zip(runs, times, strict=True)]
+        known = [own[:, LOCAL] for own in times]
         params, held_out, normal = training.learn(runs, known, self._spans, self._windows)
         found = np.zeros((len(normal), 2, runs[0].shape[1]), np.float32)
         self._add(found, 0, held_out)
@@ -133,7 +155,8 @@ class Auto(StatefulMethod):
         state: Params,
         rows: Float[np.ndarray, "lead_and_time channel"],
         position: int,
-        times: Times | None,
+        times: Times,
+        scorer: Scorer | None = None,
     ) -> tuple[Errors, Params]:
         if self.algorithm == 1:
             return legacy.errors(params, rows, position, self._spans), state
@@ -145,16 +168,16 @@ class Auto(StatefulMethod):
         state: Params,
         rows: Float[np.ndarray, "lead_and_time channel"],
         position: int,
-        times: Times | None,
+        times: Times,
         own: bool = False,
     ) -> tuple[Errors, Params]:
         lead, channels = self._spans.lead, rows.shape[1]
         errors = np.zeros((len(rows) - lead, 4, channels), np.float32)
-        times, step = _known(times, len(errors)), max(lead + 1, _VALUES_AT_ONCE // channels)
+        step = max(lead + 1, _VALUES_AT_ONCE // channels)
         for start in range(0, len(errors), step):
             part, block = slice(start, start + step), rows[start : start + lead + step]
             found, errors[part, 2:], state = evidence.advance(
-                params, state, block, position + start, times[part], self._spans, own
+                params, state, block, position + start, times[part, LOCAL], self._spans, own
             )
             found["range"][: max(0, self._spans.medium - position - start)] *= _EARLY_RANGE_FACTOR
             self._add(errors, start, found)
@@ -175,7 +198,7 @@ class Auto(StatefulMethod):
                 if eighths:
                     yield part, name, one * (eighths / 8)
 
-    def expected(
+    def expected_range(
         self, params: Params, errors: Errors
     ) -> Float[np.ndarray, "time 2 channel"] | None:
         return None if self.algorithm == 1 else errors[:, 2:]
@@ -193,9 +216,17 @@ class Auto(StatefulMethod):
         return self._scores(calibration, {}, errors)[0]
 
     def smooth(
-        self, calibration: Params, state: Params, errors: Errors
-    ) -> tuple[Scores, Params] | None:
-        return None if self.algorithm == 1 else self._scores(calibration, state, errors)
+        self, tuning: Tuning, state: Params, errors: Errors, padded: int
+    ) -> tuple[Scores, Params]:
+        if self.algorithm == 1:
+            return super().smooth(tuning, state, errors, padded)
+        narrowed = None if tuning.scored is None else self.narrowed(errors, tuning.scored)
+        return self._scores(tuning.calibration, state, errors if narrowed is None else narrowed)
+
+    def find_threshold(self, calibration: Params, normal: Scores) -> float:
+        if self.algorithm == 1:
+            return super().find_threshold(calibration, normal)
+        return float(calibration["threshold"])
 
     def calibrate(self, normal: Errors) -> Params:
         if self.algorithm == 1:
@@ -227,7 +258,8 @@ class Auto(StatefulMethod):
 
     def _held(self, calibration: Params, state: Params, channels: Values) -> tuple[Alarms, Params]:
         levels = float(calibration["threshold"]), float(calibration["release"])
-        return incidents.held(state, incidents.strength(calibration["usual"], channels), *levels)
+        strength = incidents.strength(calibration["usual"], channels)
+        return drift.hold(state, strength, *levels, incidents.LULLS)
 
     def _around_threshold(self, rank: Series, alarms: Alarms, threshold: float) -> Series:
         return incidents.tiered(rank, alarms, threshold)
@@ -270,7 +302,3 @@ class Auto(StatefulMethod):
         fitted = falling[peaks] + excess * math.log(peaks / expected)
         seen = np.interp(expected - 1, np.arange(peaks), falling[:peaks])
         return float(max(fitted, seen + _UNSEEN_TAIL * excess * max(-math.log(expected), 0)))
-
-
-def _known(times: Times | None, rows: int) -> Times:
-    return np.full(rows, np.nan) if times is None else times

@@ -7,8 +7,8 @@ from jaxtyping import Int
 from scipy import fft
 
 from jaxad.data.scaling import Values
-from jaxad.models.auto.seasons import DAY, WEEK, phase_steps
-from jaxad.models.base.method import Params, Times
+from jaxad.models.auto.seasons import DAY, WEEK, Seconds, phase_steps
+from jaxad.models.base.method import Params
 
 _CLOCK_SHIFTS = np.array([0, -3600, 3600])
 # Residuals between these sizes, in deviations, count against a setting of the clock.
@@ -21,7 +21,7 @@ _PLACING_ROWS, _PLACING_CYCLES = 64, 3
 
 
 def advance(
-    season: Params, state: Params, values: Values, position: int, times: Times
+    season: Params, state: Params, values: Values, position: int, times: Seconds
 ) -> tuple[Values, Values, Params]:
     """The centre and the deviation for each value of the seasonal channels, and the next state.
 
@@ -47,7 +47,7 @@ def advance(
 
 
 def _by_time(
-    season: Params, state: Params, values: Values, times: Times
+    season: Params, state: Params, values: Values, times: Seconds
 ) -> tuple[Int[np.ndarray, "time channel"], Params]:
     """Times in UTC see a local routine move by an hour twice a year. So from each weekend on which
     clocks may have changed, a channel follows the setting of the clock that has fitted it best."""
@@ -70,7 +70,7 @@ def _by_time(
     return phases[best, np.arange(len(times))[:, None]], {"era": np.array(era), "costs": costs}
 
 
-def _eras(times: Times) -> Int[np.ndarray, " _time"]:
+def _eras(times: Seconds) -> Int[np.ndarray, " _time"]:
     """For each time, the number of the latest week that began with a possible change of clocks."""
     weeks, inverse = np.unique((times - _SATURDAY_NOON) // WEEK, return_inverse=True)
     earlier = weeks.astype(int)[:, None] - np.arange(27)[None]

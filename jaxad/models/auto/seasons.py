@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import fft
 
 from jaxad.data.scaling import Values
-from jaxad.models.base.method import Params, Times
+from jaxad.models.base.method import Params
+
+Seconds = Float[np.ndarray, " _time"]  # since 1970 on the wall clock, or NaN
 
 DAY, WEEK = 86_400, 604_800
 _MONDAY = 4 * DAY  # 5 January 1970
@@ -53,7 +55,7 @@ class Candidates(NamedTuple):
 
 
 def learn(
-    runs: Sequence[Values], times: Sequence[Times], eligible: Bool[np.ndarray, " channel"]
+    runs: Sequence[Values], times: Sequence[Seconds], eligible: Bool[np.ndarray, " channel"]
 ) -> tuple[Params, Values, Values]:
     """The season of those eligible channels that have one; `{}` if none has.
 
@@ -77,7 +79,7 @@ def learn(
     return {}, residuals, expected
 
 
-def _calendar(times: Sequence[Times], rows: Values) -> Candidates | None:
+def _calendar(times: Sequence[Seconds], rows: Values) -> Candidates | None:
     """Tables of one week, from Monday."""
     when = np.concatenate(times)
     covered = np.isfinite(when)
@@ -106,7 +108,7 @@ def _calendar(times: Sequence[Times], rows: Values) -> Candidates | None:
     return Candidates(clock, layouts, covered)
 
 
-def _cycle(times: Sequence[Times], rows: Values) -> Candidates | None:
+def _cycle(times: Sequence[Seconds], rows: Values) -> Candidates | None:
     """A table of the period in the longest run. The other runs start at unknown phases."""
     lengths = np.array([len(own) for own in times])
     covered = np.repeat(np.arange(len(times)) == lengths.argmax(), lengths)

@@ -11,8 +11,9 @@ from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import pad_start
 from jaxad.models.auto import dirt, evidence, growth, nearest, profile, seasons
 from jaxad.models.auto.evidence import ByView
+from jaxad.models.auto.seasons import Seconds
 from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Params, Times
+from jaxad.models.base.method import Params
 
 # Past this size, training uses a few long and evenly spread pieces.
 SAMPLE_VALUES, SAMPLE_ROWS = 2**21, 2048
@@ -25,7 +26,7 @@ class Piece(NamedTuple):
     run: int
     start: int
     values: Values
-    times: Times
+    times: Seconds
 
 
 class Learning(NamedTuple):
@@ -37,7 +38,7 @@ class Learning(NamedTuple):
 
 
 def learn(
-    runs: Sequence[Values], times: Sequence[Times], spans: Spans, windows: Sequence[nearest.View]
+    runs: Sequence[Values], times: Sequence[Seconds], spans: Spans, windows: Sequence[nearest.View]
 ) -> Learning:
     """Learn from separate runs of scaled rows."""
     pieces = _sample(runs, times)
@@ -91,7 +92,7 @@ def learn(
     return Learning(params, held_out, normal)
 
 
-def _sample(runs: Sequence[Values], times: Sequence[Times]) -> list[Piece]:
+def _sample(runs: Sequence[Values], times: Sequence[Seconds]) -> list[Piece]:
     wanted = max(SAMPLE_ROWS, SAMPLE_VALUES // runs[0].shape[1])
     total = sum(map(len, runs))
     step = total if total <= wanted else math.ceil(wanted / _PIECES)
@@ -113,7 +114,7 @@ def _without_growth(rows: Values, slope: Float[np.ndarray, " _"], spans: Spans) 
 
 
 def _mended(
-    runs: list[Values], times: list[Times], unsettled: dirt.Cells
+    runs: list[Values], times: list[Seconds], unsettled: dirt.Cells
 ) -> tuple[Values, Values, tuple[Params, Values]]:
     """The rows without their faults, how far each cell had departed, and the season of what is
     left, with its held-out residuals."""

@@ -3,11 +3,15 @@
 Scoring has two stages. The first turns scaled rows into *errors*: an array with one entry for each
 row, of any shape that the method likes. The second, `combine`, turns errors into scores in NumPy.
 Settings that only the second stage reads can change without training or scoring again.
+
+A series may come in parts, so each stage has a form that carries a state from part to part:
+`advance` and `smooth`. A state is a tree of arrays. It is `{}` at the start of a series, and never
+changed in place.
 """
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,13 +19,18 @@ from jaxtyping import Bool, Float
 
 from jaxad import thresholds
 from jaxad.errors import JaxadError
+from jaxad.models.base import drift
 from jaxad.settings import Settings, setting
 
 # Nested dictionaries of arrays, with text keys: all that a checkpoint can hold.
 Params = dict[str, Any]
 Errors = Float[np.ndarray, "_time *error"]
-# Seconds since 1970 on the wall clock, or NaN where a row's time is unknown.
-Times = Float[np.ndarray, " _time"]
+# Two readings of the clock for each row, in seconds, and NaN where unknown. INSTANT is since 1970
+# in UTC, or else the time column's own number. LOCAL is since 1970 on the wall clock, for dates.
+Times = Float[np.ndarray, "_time 2"]
+INSTANT, LOCAL = 0, 1
+# Gives the errors of scaled rows after `lead` of context, given the position of the first.
+Scorer = Callable[[Float[np.ndarray, "_rows channel"], int], Errors]
 
 MAX_WINDOW = 10_000
 
@@ -51,6 +60,15 @@ class SetAside(NamedTuple):
     start: int
     stop: int
     channel: int  # the one that departed furthest
+
+
+class Tuning(NamedTuple):
+    """What the errors of normal rows and the scoring settings have fixed."""
+
+    calibration: Params
+    threshold: float
+    channel_thresholds: Float[np.ndarray, " channel"] | None  # these decide, if there are any
+    scored: Bool[np.ndarray, " channel"] | None  # if given, the others are only inputs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,6 +106,8 @@ class Method(Settings):
     )
 
     diagnoses: ClassVar[bool] = True
+    # Whether `advance` keeps a state, so that errors depend on rows before their input.
+    keeps_state: ClassVar[bool] = False
     scoring_settings: ClassVar[tuple[str, ...]] = (
         "threshold_rule",
         "risk",
@@ -202,6 +222,108 @@ class Method(Settings):
         rule = thresholds.quantile if self.threshold_rule == "quantile" else thresholds.block_maxima
         return float(rule(normal, self.risk))
 
+    def advance(
+        self,
+        params: Params,
+        state: Params,
+        rows: Float[np.ndarray, "lead_and_time channel"],
+        position: int,
+        times: Times,
+        scorer: Scorer,
+    ) -> tuple[Errors, Params]:
+        """The first stage, for the next rows of a series.
+
+        Args:
+            params: what the method has learnt.
+            state: what this returned for the rows before.
+            rows: scaled rows, of which the first `lead` are only context.
+            position: the number, in its series, of the first row to be scored.
+            times: those of the rows to be scored.
+            scorer: the method's `errors`, or its network on the devices.
+
+        Returns:
+            The errors, and the state for the rows after them.
+        """
+        return scorer(rows, position), state
+
+    def smooth(
+        self, tuning: Tuning, state: Params, errors: Errors, padded: int
+    ) -> tuple[Scores, Params]:
+        """The second stage, for the next rows of a series: `combine`, and then any drift.
+
+        Args:
+            tuning: the calibration and the thresholds.
+            state: what this returned for the rows before.
+            errors: those of one row or more.
+            padded: how many of the first rows had padding in their input, and must not alarm.
+
+        Returns:
+            The scores, and the state for the rows after them.
+        """
+        state = dict(state)
+        if self.warm_up:
+            if "recent" not in state:
+                state["recent"] = self.before_start(tuning.calibration, errors)
+            errors = np.concatenate([state["recent"], errors])
+            state["recent"] = errors[-self.warm_up :]
+        rows, channels = combined(self, tuning, errors)
+        levels = tuning.calibration, tuning.threshold, tuning.channel_thresholds
+        if padded > 0:
+            rows, channels = drift.quietened(*levels, rows, channels, padded)
+        if drift.USUAL in tuning.calibration and channels is not None:
+            before = state.get("drift", {})
+            rows, channels, state["drift"] = drift.accepted(*levels, before, rows, channels)
+        return Scores(rows, channels), state
+
+    def find_threshold(self, calibration: Params, normal: Scores) -> float:
+        """The threshold for a row's score.
+
+        Args:
+            calibration: what `calibrate` returned.
+            normal: the scores of normal rows.
+
+        Returns:
+            Their `alarm_level`, unless the calibration has its own.
+        """
+        return self.alarm_level(normal.rows)
+
+    def find_alarms(self, tuning: Tuning, scores: Scores) -> Bool[np.ndarray, " time"]:
+        """Decide which rows alarm, where one threshold serves all channels.
+
+        Args:
+            tuning: the calibration and the threshold.
+            scores: what `smooth` returned.
+
+        Returns:
+            Whether each row is above the threshold.
+        """
+        return scores.rows > np.float64(tuning.threshold)
+
+    def expected_range(
+        self, params: Params, errors: Errors
+    ) -> Float[np.ndarray, "time 2 channel"] | None:
+        """Say what was expected in some rows.
+
+        Args:
+            params: what the method has learnt.
+            errors: the rows' errors.
+
+        Returns:
+            The lowest and highest scaled value, or None to use the range of training.
+        """
+        return None
+
+    def set_aside(self, params: Params) -> list[SetAside]:
+        """Say which training rows looked faulty.
+
+        Args:
+            params: what the method has learnt.
+
+        Returns:
+            The stretches that it did not learn from.
+        """
+        return []
+
     def trade_offs(self) -> list[dict[str, Any]]:
         """Other values of the scoring settings that an experiment should report on too.
 
@@ -260,6 +382,24 @@ class DirectMethod(Method, abc.ABC):
             The errors of each row after the context, usually one for each channel.
         """
 
+    def fit_timed(
+        self,
+        runs: Sequence[Float[np.ndarray, "_time channel"]],
+        times: Sequence[Times],
+        seed: int,
+    ) -> Params:
+        """As `fit`, for a method that reads the rows' times.
+
+        Args:
+            runs: as for `fit`.
+            times: those of each run.
+            seed: as for `fit`.
+
+        Returns:
+            What `fit` does.
+        """
+        return self.fit(runs, seed)
+
     def normal_errors(self, params: Params) -> Errors | None:
         """Give the threshold the errors of rows that `fit` held out in its own way.
 
@@ -272,57 +412,20 @@ class DirectMethod(Method, abc.ABC):
         return None
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class StatefulMethod(DirectMethod):
-    """A direct method that reads the rows' times, and carries a state along a series.
+def no_times(rows: int) -> Times:
+    """The times of rows that have none."""
+    return np.full((rows, 2), np.nan)
 
-    A state is a tree of arrays. It is `{}` at the start of a series, and never changed in place.
-    """
 
-    @abc.abstractmethod
-    def fit_timed(
-        self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times | None]
-    ) -> Params:
-        """As `fit`, with each run's times if it has any."""
-
-    @abc.abstractmethod
-    def advance(
-        self,
-        params: Params,
-        state: Params,
-        rows: Float[np.ndarray, "lead_and_time channel"],
-        position: int,
-        times: Times | None,
-    ) -> tuple[Errors, Params]:
-        """As `errors`, given the times of the rows to be scored, and giving the next state."""
-
-    def fit(self, runs: Sequence[Float[np.ndarray, "_time channel"]], seed: int) -> Params:
-        return self.fit_timed(runs, [None] * len(runs))
-
-    def errors(
-        self, params: Params, rows: Float[np.ndarray, "lead_and_time channel"], position: int
-    ) -> Errors:
-        return self.advance(params, {}, rows, position, None)[0]
-
-    def smooth(
-        self, calibration: Params, state: Params, errors: Errors
-    ) -> tuple[Scores, Params] | None:
-        """Scores and the next state, in place of `combine` and the common way to follow drift.
-
-        With None, those are used. Otherwise `calibration["threshold"]` is the threshold.
-        """
-        return None
-
-    def alarms(self, calibration: Params, scores: Scores) -> Bool[np.ndarray, " time"] | None:
-        """Which rows of a whole series alarm, if not simply those above the threshold."""
-        return None
-
-    def set_aside(self, params: Params) -> list[SetAside]:
-        """The training rows that `fit_timed` did not learn from."""
-        return []
-
-    def expected(
-        self, params: Params, errors: Errors
-    ) -> Float[np.ndarray, "time 2 channel"] | None:
-        """The lowest and highest scaled value expected in the rows with these errors, if known."""
-        return None
+def combined(method: Method, tuning: Tuning, errors: Errors) -> Scores:
+    """The method's `combine`, by the scored channels alone."""
+    calibration, scored = tuning.calibration, tuning.scored
+    narrowed = None if scored is None else method.narrowed(errors, scored)
+    if narrowed is not None:
+        return method.combine(calibration, narrowed)
+    scores = method.combine(calibration, errors)
+    if scored is None or scores.channels is None:
+        return scores
+    kept = scores.channels[:, scored]
+    xp = scores.channels.__array_namespace__()  # JAX's in an exported model
+    return Scores(kept.mean(axis=1), xp.where(scored[None], scores.channels, 0))
