@@ -3,13 +3,16 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.special import rel_entr
+from scipy.stats import norm
 
 from jaxad.models import make_method
 from jaxad.nn import attention_weights
 from jaxad.nn.anomaly_transformer import discrepancy
 from jaxad.training.devices import WholeBatch
 from jaxad.training.step import batch_mean, initial_state, train_step
-from tests.helpers import Golden, assert_trees_close, largest_difference, whole_batch
+from tests.helpers import Golden, assert_trees_close, whole_batch
 
 GOLDEN = Golden("anomaly_transformer")
 METHOD = make_method("anomaly_transformer", window=12, width=8, heads=2, layers=2)
@@ -70,12 +73,26 @@ def test_each_factor_can_be_the_criterion_by_itself():
 @pytest.mark.parametrize(
     "ablation", [{"minimax": False}, {"learn_prior": False}, {"discrepancy_weight": 0}]
 )
-def test_each_ablation_changes_the_gradient(ablation):
-    gradient = gradient_of(dataclasses.replace(METHOD, **ablation))
-    sigma, golden = gradient["layer1"]["sigma"]["kernel"], GOLDEN["grad/layer1/sigma/kernel"]
-    # Only the discrepancy reaches the last sigma: maximising reverses it, the others cut it off.
-    np.testing.assert_allclose(sigma, -golden if "minimax" in ablation else 0, atol=1e-6)
-    assert largest_difference(gradient, GOLDEN.tree("grad")) > 1e-3
+def test_an_ablation_descends_the_loss_that_is_left(ablation):
+    """None of them has a minimax left, so its gradient is that of one plain function."""
+    method = dataclasses.replace(METHOD, **ablation)
+    apply, (flat, unravel) = jax.jit(method.apply), ravel_pytree(PARAMS)
+    fixed = norm.pdf(np.subtract.outer(range(12), range(12)))[None, None]
+    fixed /= fixed.sum(axis=-1, keepdims=True)
+
+    def loss(flat):
+        output, layers = jax.tree.map(np.asarray, apply(unravel(flat), WINDOWS))
+        divergences = []
+        for layer in layers:
+            p, s = (x + 1e-4 for x in (layer.prior if method.learn_prior else fixed, layer.series))
+            divergences.append((rel_entr(p, s) + rel_entr(s, p)).sum(axis=-1))
+        mse = ((output - WINDOWS) ** 2).mean()
+        return (1 + method.minimax) * mse - method.discrepancy_weight * np.mean(divergences)
+
+    gradient = ravel_pytree(gradient_of(method))[0]
+    for step in 1e-7 * np.random.default_rng(0).normal(size=(3, len(flat))):
+        difference = (loss(flat + step) - loss(flat - step)) / 2
+        assert float(gradient @ step) == pytest.approx(difference, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("features", [2, 8, 64])

@@ -22,7 +22,7 @@ METHOD = make_method("tranad", window=3, context=4, hidden=5)
 WINDOWS = np.random.default_rng(0).random((6, 4, 4))
 
 
-def by_the_paper(params, context, scale):
+def by_the_paper(params, context, scale, transformer=True):
     """Equations 4 to 6 and both phases, for one window, a head at a time."""
 
     def dense(p, x):
@@ -42,6 +42,8 @@ def by_the_paper(params, context, scale):
         return dense(p["out"], np.hstack(mixed))
 
     def encode(focus):
+        if not transformer:
+            return ff(params["encoders"]["ff"], np.hstack([window, focus]))
         c, w = params["encoders"]["context"], params["encoders"]["window"]
         x = scale * np.hstack([context, np.vstack([np.zeros(4), focus])]) + sinusoids(4, 8)
         x = norm(c["norm1"], x + attention(c["attention"], x, x))
@@ -137,12 +139,14 @@ def test_each_loss_updates_only_its_own_subtrees(index, decoder):
     assert moved == {"encoders", decoder}
 
 
-def test_each_ablation_changes_the_update():
-    def gradient(**ablation):
-        method = dataclasses.replace(METHOD, **ablation)
-        loss, params = batch_mean(method.loss2, whole_batch(WINDOWS, 3)), random_weights(method, 4)
-        return jax.jit(jax.grad(lambda own: loss(params | {"decoder2": own})))(params["decoder2"])
-
-    whole = gradient()
-    for part in ("transformer", "self_conditioning", "adversarial"):
-        assert largest_difference(gradient(**{part: False}), whole) > 1e-5
+@pytest.mark.parametrize("part", ["transformer", "self_conditioning", "adversarial"])
+def test_an_ablation_has_the_papers_losses_without_its_part(part):
+    method = dataclasses.replace(METHOD, **{part: False})
+    params, batch = random_weights(method, 4), whole_batch(WINDOWS, 3)
+    squares = by_the_paper(params, WINDOWS[2], 16, transformer=part != "transformer")
+    first, second, focused = (one.mean() ** 0.5 for one in squares)
+    focused = second if part == "self_conditioning" else focused
+    weight = 1 if part == "adversarial" else 1.01**-3
+    losses = jax.jit(lambda p: (method.loss1(p, batch)[2], method.loss2(p, batch)[2]))(params)
+    expected = weight * first + (1 - weight) * focused, weight * second - (1 - weight) * focused
+    np.testing.assert_allclose(losses, expected, atol=1e-9)

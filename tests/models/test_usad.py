@@ -1,11 +1,13 @@
 import jax
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from jaxad.models import make_method
 from jaxad.training.devices import WholeBatch
 from jaxad.training.step import batch_mean, initial_state, train_step
-from tests.helpers import Golden, assert_trees_close, largest_difference, whole_batch
+from tests.helpers import Golden, assert_trees_close, whole_batch
+from tests.models.numpy_networks import mlp, relu
 
 GOLDEN = Golden("usad")
 METHOD = make_method("usad", window=4, latent=4, alpha=0.3)
@@ -44,11 +46,21 @@ def test_three_steps_of_both_optimisers_match_the_release():
 
 
 @pytest.mark.parametrize("terms", ["reconstruction", "adversarial"])
-def test_each_ablation_changes_the_gradients(terms):
-    ablated = make_method("usad", window=4, latent=4, terms=terms)
-    assert (
-        largest_difference(loss_and_gradient(ablated, 0)[1], loss_and_gradient(METHOD, 0)[1]) > 1e-5
-    )
+def test_an_ablation_keeps_one_term_of_each_loss(terms):
+    params, windows = GOLDEN.tree("params"), GOLDEN["windows"][0]
+    flat = windows.reshape(len(windows), -1)
+
+    def autoencoder(decoder, x):
+        return expit(mlp(params[decoder], relu(mlp(params["encoder"], x))))
+
+    first, second = autoencoder("decoder1", flat), autoencoder("decoder2", flat)
+    errors = [
+        ((y - flat) ** 2).mean(axis=1) for y in (first, second, autoencoder("decoder2", first))
+    ]
+    expected = errors[:2] if terms == "reconstruction" else [errors[2], -errors[2]]
+    method, batch = make_method("usad", window=4, latent=4, terms=terms), whole_batch(windows, 3)
+    losses = jax.jit(lambda p: [one.loss(p, batch) for one in method.objectives()])(params)
+    np.testing.assert_allclose(losses, expected, atol=1e-10)
 
 
 def test_fresh_weights_have_the_golden_shapes_and_pytorchs_spread():
