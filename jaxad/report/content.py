@@ -1,12 +1,14 @@
 """What a report shows, as JSON whose size is bounded however long the series is.
 
-A long series is divided into buckets, and each keeps its lowest and highest value, so no spike is
-lost. A fleet has a series for each group, and they share the room.
+Every value in it is a true one, at its own row. If all rows do not fit, each stretch keeps those of
+its lowest and highest value, so no spike is lost, and intervals keep more. A fleet has a series for
+each group, and they share the room.
 """
 
-import base64
 import math
+import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,26 +16,30 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import Values
+from jaxad.data.windows import ceil_div
 from jaxad.io import Table
 from jaxad.pipeline.alarms import System
 from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.monitor import Findings
-from jaxad.pipeline.online import wall_clock
 from jaxad.pipeline.state import DetectorState
+from jaxad.report import traces
+from jaxad.report.traces import Trace, extreme_rows, finite
 
 MAX_INTERVALS = 5_000
-# Buckets of the score: for one series, and for all together. Then those of all channels together.
-_SERIES_BUCKETS, _SCORE_BUCKETS, _CHANNEL_BUCKETS = 10_000, 50_000, 1_000_000
-_FEWEST_BUCKETS = 20
+# The room of all series together: bytes of packed readings, and stretches of the rest.
+_READING_BYTES = 7_500_000
+_SCORE_STRETCHES, _RANGE_STEPS, _ALARM_SPANS = 25_000, 300_000, 50_000
+_FEWEST_STRETCHES = 10
+# About what a row's time and score take. A value of a thinned series needs its own row and time.
+_ROW_BYTES, _PLACE_BYTES = 6, 9
 # In a large fleet this many groups, those furthest above their thresholds, share half of the room.
 _DETAILED_GROUPS = 20
-# A channel is quantised this many buckets at a time, so that a spike coarsens only its own stretch.
-_BUCKETS_A_TRACE = 250
-# The close-ups of this many of the highest intervals get fine buckets, and the rest coarse ones.
-_FINE_CLOSE_UPS, _FINE_BUCKETS, _COARSE_BUCKETS = 200, 400, 45
+# The close-up of the n-th highest interval has the first number over n stretches, within these.
+_CLOSE_UP_SHARES, _FINEST_CLOSE_UP, _COARSEST_CLOSE_UP = 10_000, 600, 8
 _CONTEXT_ROWS = 40
-# A trace's values are bytes from 0 to this, and the next stands for a blank.
-_STEPS = 254
+_STRIP_SPANS = 60
+_NAMED_IN_A_TIE = 6
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ]\d\d:\d\d)")
 
 
 class _Series(NamedTuple):
@@ -46,6 +52,7 @@ class _Series(NamedTuple):
     scores: Float[np.ndarray, " time"]
     thresholds: Float[np.ndarray, " time"] | None  # None if each channel has its own
     alarms: Bool[np.ndarray, " time"]
+    expected: Float[np.ndarray, "time 2 channel"] | None  # None if it is the normal range
 
     @property
     def severity(self) -> tuple[bool, float]:
@@ -53,41 +60,94 @@ class _Series(NamedTuple):
         threshold = abs(self.system.fitted.threshold) or 1.0
         return bool(self.alarms.any()), float(self.scores.max()) / threshold
 
+    def ranges(self, channel: int) -> Float[np.ndarray, "time 2"]:
+        """What was expected of a channel in each row."""
+        if self.expected is None:
+            return np.broadcast_to(self.system.normal_range[:, channel], (len(self.rows), 2))
+        return self.expected[:, :, channel]
+
 
 def content(state: DetectorState, table: Table, found: Findings) -> dict[str, Any]:
-    """Each series' score, highest intervals and channels. A fleet's worst group comes first."""
-    every_series = sorted(_split(state, table, found), key=lambda one: one.severity, reverse=True)
-    totals = Counter(one.group for one in found.intervals)
-    # An interval of missing rows has no peak, and is never the one to leave out.
-    highest = sorted(found.intervals, key=lambda one: -math.inf if one.missing else -one.peak)
-    shown = defaultdict(list)
-    for rank, one in enumerate(highest[:MAX_INTERVALS]):
-        shown[one.group].append((one, _FINE_BUCKETS if rank < _FINE_CLOSE_UPS else _COARSE_BUCKETS))
+    """Each series' figures, highest intervals and traces. A fleet's worst group comes first.
 
-    described = []
-    for rank, series in enumerate(every_series):
-        share = 0.5 / len(every_series)
+    The findings must be those of `detect` with `ranges`.
+    """
+    every, shown = defaultdict(list), defaultdict(list)
+    for rank, one in enumerate(highest_first(found.intervals)):
+        every[one.group].append(one)
+        if rank < MAX_INTERVALS:
+            stretches = _CLOSE_UP_SHARES // (rank + 1)
+            shown[one.group].append(
+                (one, min(max(stretches, _COARSEST_CLOSE_UP), _FINEST_CLOSE_UP))
+            )
+
+    described, worst_first = [], _split(state, table, found)
+    worst_first.sort(key=lambda series: series.severity, reverse=True)
+    for rank, series in enumerate(worst_first):
+        share = 0.5 / len(worst_first)
         if rank < _DETAILED_GROUPS:
-            share += 0.5 / min(_DETAILED_GROUPS, len(every_series))
-        own = sorted(shown[series.group], key=lambda pair: pair[0].start)
-        close_ups = [_close_up(table, series, one, buckets) for one, buckets in own]
-        counts = Counter(channel for one, _ in own for channel in one.channels)
+            share += 0.5 / min(_DETAILED_GROUPS, len(worst_first))
+        own = every[series.group]
         described.append(
-            _overview(table, series, min(_SERIES_BUCKETS, int(share * _SCORE_BUCKETS)))
-            | _channels(series, int(share * _CHANNEL_BUCKETS))
-            | {"intervals": close_ups, "interval_count": totals[series.group]}
-            | {"attributed": counts.most_common()}
+            {
+                "group": series.group,
+                "rows": len(series.rows),
+                "figures": figures(own, series.scores, series.alarms, table.channels),
+                "unlisted": len(own) - len(shown[series.group]),
+                "strip": traces.spans(series.alarms, _STRIP_SPANS),
+                "packed": traces.packed(_charts(table, series, shown[series.group], share)),
+            }
         )
     timed = table.time is not None or table.time_text is not None
     return {"names": table.channels, "timed": timed, "series": described}
 
 
+def highest_first(intervals: Sequence[Interval]) -> list[Interval]:
+    """An interval of missing rows has no peak, and is never the one to leave out."""
+    return sorted(intervals, key=lambda one: -math.inf if one.missing else -one.peak)
+
+
+def figures(
+    intervals: Sequence[Interval],
+    scores: Float[np.ndarray, " time"],
+    alarms: Bool[np.ndarray, " time"],
+    names: Sequence[str],
+) -> dict[str, str]:
+    """The headline of a table, or of one group."""
+    counts = Counter(channel for one in intervals for channel in one.channels)
+    most = max(counts.values(), default=0)
+    tied = [names[channel] for channel in sorted(counts) if counts[channel] == most]
+    named = ", ".join(tied[:_NAMED_IN_A_TIE]) or "none"
+    if len(tied) > _NAMED_IN_A_TIE:
+        named += f" and {len(tied) - _NAMED_IN_A_TIE:,} more"
+    if tied:
+        named += f" ({most:,} each)" if len(tied) > 1 else f" ({most:,})"
+    return {
+        "Intervals": f"{len(intervals):,}",
+        "Rows that alarm": f"{alarms.sum():,} of {len(alarms):,}",
+        "Highest score": f"{scores.max():.4g}",
+        "Channels named most" if len(tied) > 1 else "Channel named most": named,
+    }
+
+
 def when(table: Table, rows: Int[np.ndarray, " count"]) -> list[str]:
-    """The rows' times as the table spelt them, or else their numbers."""
+    """The rows' times as the page shows them. Its axes are read off these, so dates are ISO's."""
+    texts = _as_spelt(table, rows)
+    dates = table.time if isinstance(table.time, pd.DatetimeIndex) else None
+    if dates is None or all(_ISO_DATE.match(text) for text in texts if text):
+        return texts
+    return _texts(dates.take(rows))
+
+
+def _as_spelt(table: Table, rows: Int[np.ndarray, " count"]) -> list[str]:
+    """The rows' times as `detect` gives them, or else their numbers."""
     times = table.time if table.time_text is None else table.time_text
-    if times is None:
-        return [f"row {row:,}" for row in rows.tolist()]
-    return pd.Index(times.take(rows)).astype(str).fillna("").tolist()
+    return _texts(rows if times is None else times.take(rows))
+
+
+def _texts(times: Any) -> list[str]:
+    times = pd.Index(times)
+    return times.astype(str).where(times.notna(), "").tolist()
 
 
 def _split(state: DetectorState, table: Table, found: Findings) -> list[_Series]:
@@ -97,120 +157,114 @@ def _split(state: DetectorState, table: Table, found: Findings) -> list[_Series]
     every_series = []
     for group, own in runs.items():
         rows, system = np.concatenate(own), state.of(group)
-        values = table.values if group is None else table.values[rows]
-        thresholds = None if system.fitted.method.per_channel else found.thresholds[rows]
-        every_series.append(
-            _Series(group, rows, system, values, found.scores[rows], thresholds, found.alarms[rows])
-        )
+        taken = slice(None) if group is None else rows  # a slice copies nothing
+        thresholds = None if system.fitted.method.per_channel else found.thresholds[taken]
+        expected = None if found.expected is None else found.expected[taken]
+        columns = (table.values[taken], found.scores[taken], thresholds, found.alarms[taken])
+        every_series.append(_Series(group, rows, system, *columns, expected))
     return every_series
 
 
-def _overview(table: Table, series: _Series, buckets: int) -> dict[str, Any]:
-    edges = _edges(len(series.rows), max(_FEWEST_BUCKETS, buckets))
+def _charts(
+    table: Table, series: _Series, shown: Sequence[tuple[Interval, int]], share: float
+) -> dict[str, Any]:
+    """All that the page needs once this series is chosen."""
+    length, channels = series.values.shape
+    # The rows that close-ups need of each channel, and last of the score.
+    wanted = np.zeros((channels + 1, length), bool)
+    shown = sorted(shown, key=lambda pair: pair[0].start)
+    intervals = [_close_up(series, one, stretches, wanted) for one, stretches in shown]
+    starts = _as_spelt(table, np.array([one.start for one, _ in shown], int))
+    stops = when(table, np.array([one.stop for one, _ in shown], int))
+    for described, (one, _), start, stop in zip(intervals, shown, starts, stops, strict=True):
+        described |= {"named": one.named(table.channels), "spelt": start, "until": stop}
 
-    def shortened(values: np.ndarray) -> list[float | None]:
-        return [_short(value, digits=6) for value in values.tolist()]
+    def thinned(values: np.ndarray, size: int, also: np.ndarray) -> Trace:
+        kept = also.copy()
+        kept[extreme_rows(values, size)] = True
+        return Trace(np.flatnonzero(kept), values[kept])
 
+    size = _stretch_size(series.values, share * _READING_BYTES)
+    readings = [thinned(series.values[:, at], size, wanted[at]) for at in range(channels)]
+    score_size = min(size, math.ceil(length / (share * _SCORE_STRETCHES)))
+    score = thinned(series.scores, score_size, wanted[-1])
+    timed = np.zeros(length, bool)
+    timed[np.concatenate([one.rows for one in (score, *readings)])] = True
+    rows = np.flatnonzero(timed)
     return {
-        "group": series.group,
-        "rows": len(series.rows),
-        "alarm_count": int(series.alarms.sum()),
-        "peak": _short(series.scores.max()),
-        "edges": edges.tolist(),
-        "times": when(table, series.rows[edges]),
-        "clock": _clock(table, series, edges),
-        "low": shortened(np.minimum.reduceat(series.scores, edges)),
-        "high": shortened(np.maximum.reduceat(series.scores, edges)),
-        "thresholds": None if series.thresholds is None else shortened(series.thresholds[edges]),
-        "alarms": np.logical_or.reduceat(series.alarms, edges).astype(int).tolist(),
+        "intervals": intervals,
+        "alarms": traces.spans(series.alarms, max(_STRIP_SPANS, int(share * _ALARM_SPANS))),
+        "times": {"steps": np.diff(rows, prepend=0), "values": when(table, series.rows[rows])},
+        "score": traces.joined([score._replace(values=traces.significant(score.values))], length),
+        "threshold": _threshold(series, score_size),
+        "readings": traces.joined(readings, length),
+        **_expected(series, wanted, share),
     }
 
 
-def _clock(table: Table, series: _Series, edges: Int[np.ndarray, " bucket"]) -> Any:
-    """Points from which the page interpolates each row's time, or None without dates in order."""
-    seconds = None if table.time is None else wall_clock(table.time.take(series.rows))
-    if seconds is None:
+def _stretch_size(values: Values, room: float) -> int:
+    """How many rows must share a lowest and a highest value, for the series to fit `room` bytes."""
+    length, channels = values.shape
+    value_bytes = traces.bytes_a_value(values)
+    if length * (channels * value_bytes + _ROW_BYTES) <= room:
+        return 1
+    size = math.ceil(2 * length * (channels + 1) * (value_bytes + _PLACE_BYTES) / room)
+    return min(size, ceil_div(length, _FEWEST_STRETCHES))
+
+
+def _threshold(series: _Series, size: int) -> dict[str, np.ndarray] | None:
+    if (thresholds := series.thresholds) is None:
         return None
-    known = np.flatnonzero(np.isfinite(seconds))
-    # Level through the hour that a clock repeats in autumn.
-    ascending = np.maximum.accumulate(seconds[known])
-    if len(known) < 2 or (ascending - seconds[known]).max() > 3600:
-        return None
-    # The rows at which the pace changes are enough. Of too many, keep the greatest changes.
-    changes = np.abs(np.diff(np.diff(ascending) / np.diff(known)))
-    kept = np.flatnonzero(changes > 1e-3) + 1
-    if len(kept) > len(edges):
-        greatest = np.argsort(-changes)[: len(edges) // 4] + 1
-        kept = np.append(greatest, np.searchsorted(known[:-1], edges))
-    kept = np.union1d(kept, [0, len(known) - 1])
-    return {"rows": known[kept].tolist(), "seconds": ascending[kept].round(3).tolist()}
+    rows = extreme_rows(thresholds, size if np.ptp(thresholds) else len(thresholds))
+    return traces.joined([Trace(rows, traces.significant(thresholds[rows]))], len(thresholds))
 
 
-def _channels(series: _Series, buckets: int) -> dict[str, Any]:
-    rows, channels = series.values.shape
-    edges = _edges(rows, max(_FEWEST_BUCKETS, buckets // channels))
-    stops = np.append(edges[1:], rows)
-    stretches = []
-    for first in range(0, len(edges), _BUCKETS_A_TRACE):
-        own = slice(first, first + _BUCKETS_A_TRACE)
-        start, stop = edges[first], stops[own][-1]
-        stretches.append(_traces(series.values[start:stop], edges[own] - start))
-    return {
-        "channels": list(zip(*stretches, strict=True)),
-        "channel_buckets": len(edges),
-        "normal": [[_short(low), _short(high)] for low, high in series.system.normal_range.T],
-    }
+def _expected(
+    series: _Series, exact: Bool[np.ndarray, "column time"], share: float
+) -> dict[str, Any]:
+    length, channels = series.values.shape
+    if series.expected is None:
+        bands = [
+            traces.envelope(series.ranges(at)[:1], 1, np.ones(1, bool)) for at in range(channels)
+        ]
+    else:
+        steps = max(_FEWEST_STRETCHES, int(share * _RANGE_STEPS / channels))
+        size = ceil_div(length, steps)
+        bands = [traces.envelope(series.ranges(at), size, exact[at]) for at in range(channels)]
+    low, high = (traces.joined(side, length) for side in zip(*bands, strict=True))
+    return {"low": low, "high": high, "flat": series.expected is None}
 
 
-def _close_up(table: Table, series: _Series, one: Interval, buckets: int) -> dict[str, Any]:
-    in_table = np.array([one.start, one.peak_row, one.stop])
+def _close_up(
+    series: _Series, one: Interval, stretches: int, wanted: Bool[np.ndarray, "column time"]
+) -> dict[str, Any]:
+    """Describe an interval, and mark the rows that its charts need in `wanted`."""
     # A group that falls silent has a hole that ends at a row of another group.
+    in_table = [one.start, one.peak_row, one.stop]
     start, peak_row, stop = np.searchsorted(series.rows[:-1], in_table).tolist()
-    context = max(_CONTEXT_ROWS, stop - start + 1)
+    context = max(min(_CONTEXT_ROWS, stretches - 1), stop - start + 1)
     first, end = max(0, start - context), min(len(series.rows), stop + 1 + context)
-    values = series.values[first:end, list(one.channels)]
-    traced = np.column_stack([series.scores[first:end], values])
+    size = ceil_div(end - first, stretches)
+    wanted[-1, first + extreme_rows(series.scores[first:end], size)] = True
+    wanted[-1, [start, peak_row, stop]] = True
+    furthest = []
+    for channel in one.channels:
+        values, during = series.values[:, channel], slice(start, stop + 1)
+        low, high = series.ranges(channel)[during].T
+        with np.errstate(all="ignore"):
+            beyond = np.maximum(values[during] - high, low - values[during])
+        furthest.append(start + int(np.nan_to_num(beyond, nan=-np.inf).argmax()))
+        wanted[channel, first + extreme_rows(values[first:end], size)] = True
+        wanted[channel, [start, peak_row, stop, furthest[-1]]] = True
     return {
-        "rows": [first, start, peak_row, stop, end - 1],
-        "times": when(table, in_table),
+        "first": first,
+        "start": start,
+        "peakRow": peak_row,
+        "stop": stop,
+        "last": end - 1,
         "missing": one.missing,
-        "peak": _short(one.peak),
-        "threshold": None if series.thresholds is None else _short(series.thresholds[peak_row]),
+        "peak": finite(float(f"{one.peak:.{traces.DIGITS}g}")),
         "channels": one.channels,
-        "named": ", ".join(one.named(table.channels)),
-        "traces": _traces(traced, _edges(end - first, buckets)),
-        "during": _extremes(values[start - first : stop - first + 1]),
+        "furthest": furthest,
+        "explanation": [finite(float(f"{x:.12g}")) for x in one.explanation],
     }
-
-
-def _edges(rows: int, most: int) -> Int[np.ndarray, " bucket"]:
-    """The first row of each of at most `most` buckets of nearly equal size."""
-    count = min(most, rows)
-    return np.arange(count) * rows // count
-
-
-def _traces(values: Values, edges: Int[np.ndarray, " bucket"]) -> list[list[Any]]:
-    """For each column: its lowest and highest value, and each bucket's as steps between them."""
-    values = np.where(np.isfinite(values), values, np.nan).astype(np.float64)
-    lows, highs = np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges)
-    low, high = np.fmin.reduce(lows), np.fmax.reduce(highs)
-    # Halved, since the difference of two huge readings may overflow.
-    half_range = np.where(high > low, high / 2 - low / 2, 1)
-    shares = (np.stack([lows, highs], axis=1) / 2 - low / 2) / half_range
-    steps = np.nan_to_num(np.round(shares * _STEPS), nan=_STEPS + 1).astype(np.uint8)
-    return [
-        [_short(bottom), _short(top), base64.b64encode(steps[..., column].tobytes()).decode()]
-        for column, (bottom, top) in enumerate(zip(low.tolist(), high.tolist(), strict=True))
-    ]
-
-
-def _extremes(values: Values) -> list[list[float | None]]:
-    values = np.where(np.isfinite(values), values, np.nan)
-    pairs = zip(np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist(), strict=True)
-    return [[_short(low), _short(high)] for low, high in pairs]
-
-
-def _short(value: float, digits: int = 8) -> float | None:
-    # Eight digits are enough for a reading that varies little about a large offset.
-    short = float(f"{value:.{digits}g}")
-    return short if math.isfinite(short) else None

@@ -3,11 +3,9 @@
 import base64
 import hashlib
 import json
-from collections import Counter
 from html import escape
 from importlib import resources
 from string import Template
-from typing import Any
 
 import numpy as np
 
@@ -18,19 +16,22 @@ from jaxad.io import Table
 from jaxad.pipeline.monitor import Findings
 from jaxad.pipeline.notes import alarm_rate_warning, repair_notes
 from jaxad.pipeline.state import DetectorState
-from jaxad.report.content import MAX_INTERVALS, content, when
+from jaxad.report.content import content, figures, highest_first, when
 
 _LISTED_WITHOUT_SCRIPT = 100
+_SCRIPTS = ("series.js", "charts.js", "gestures.js", "address.js", "report.js")
 
 
 def render(state: DetectorState, table: Table, found: Findings, *, title: str = "Readings") -> str:
-    """The page that shows what the detector in `state` has `found` in `table`."""
+    """The page that shows what the detector in `state` has `found` in `table`, with ranges."""
     if not (rows := len(table.values)):
         raise JaxadError("there are no rows to report on: give at least one")
     data = content(state, table, found)
-    script = _asset("charts.js") + _asset("report.js")
+    script = "".join(map(_asset, _SCRIPTS))
     count, alarms = len(found.intervals), int(found.alarms.sum())
     warning = alarm_rate_warning(alarms, rows, count, state.fitted.method)
+    if warning and table.groups is not None:
+        warning = f"in the whole fleet, {warning}"
     return Template(_asset("page.html")).substitute(
         title=escape(title),
         period=escape(_period(table)),
@@ -39,8 +40,7 @@ def render(state: DetectorState, table: Table, found: Findings, *, title: str = 
             for name, value in _summary(table, found).items()
         ),
         warning=escape(f"{warning[0].upper()}{warning[1:]}.") if warning else "",
-        listed=f"Of all {count:,}, the {MAX_INTERVALS:,} highest." if count > MAX_INTERVALS else "",
-        plain_list=_plain_list(data),
+        plain_list=_plain_list(table, found),
         notes="".join(f"<li>{escape(note)}</li>" for note in _notes(state, table, found)),
         version=__version__,
         style=_asset("report.css"),
@@ -55,7 +55,8 @@ def _period(table: Table) -> str:
     ends = [0, len(table.values) - 1]
     if table.groups is not None and table.time is not None and table.time.notna().any():
         ends = [table.time.argmin(), table.time.argmax()]  # the groups may follow one another
-    return " to ".join(when(table, np.array(ends)))
+    untimed = table.time is None and table.time_text is None
+    return "rows " * untimed + " to ".join(when(table, np.array(ends)))
 
 
 def _summary(table: Table, found: Findings) -> dict[str, str]:
@@ -63,13 +64,7 @@ def _summary(table: Table, found: Findings) -> dict[str, str]:
     if table.groups is not None:
         alarming = {one.group for one in found.intervals}
         summary["Groups that alarm"] = f"{len(alarming):,} of {len(table.groups.categories):,}"
-    named = Counter(channel for one in found.intervals for channel in one.channels).most_common(1)
-    return summary | {
-        "Intervals": f"{len(found.intervals):,}",
-        "Rows that alarm": f"{found.alarms.sum():,} of {len(found.alarms):,}",
-        "Highest score": f"{found.scores.max():.4g}",
-        "Channel named most": table.channels[named[0][0]] if named else "none",
-    }
+    return summary | figures(found.intervals, found.scores, found.alarms, table.channels)
 
 
 def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
@@ -88,12 +83,15 @@ def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
     if state.model == "auto_offline":
         drift += " The score looks ahead, so it may pass the threshold beside an alarm too."
     settings = ", ".join(f"{name}={getattr(method, name)}" for name in method.scoring_settings)
+    expected = "A channel's expected range is the detector's own for each row."
+    if found.expected is None:
+        middle = f"{1 - 2 * RANGE_TAIL:.0%}"
+        expected = f"A channel's expected range holds the middle {middle} of its training values."
     notes = [
         f"{threshold} chosen without labels, so that about 1 in {1 / method.risk:,.0f} normal"
         f" rows would alarm{' on each channel' * method.per_channel}. {drift}",
-        f"A channel's normal range holds the middle {1 - 2 * RANGE_TAIL:.0%} of its training"
-        " values. A channel inside it can still cause an alarm, by its pattern or by being out of"
-        " step with the others.",
+        f"{expected} A channel inside it can still cause an alarm, by its pattern or by being out"
+        " of step with the others.",
         f"Model: {state.model}, on {len(table.channels):,} channels, with {settings}.",
     ]
     if method.block != 1:
@@ -105,15 +103,15 @@ def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
     return [*notes, *table.notes, *repair_notes(state, table), *found.notes]
 
 
-def _plain_list(data: dict[str, Any]) -> str:
+def _plain_list(table: Table, found: Findings) -> str:
     """The highest intervals as table rows, for a mail client or a preview that runs no script."""
-    listed = [(series["group"], one) for series in data["series"] for one in series["intervals"]]
-    listed.sort(key=lambda pair: -(pair[1]["peak"] or 0))
+    listed = highest_first(found.intervals)[:_LISTED_WITHOUT_SCRIPT]
+    times = when(table, np.array([row for one in listed for row in (one.start, one.stop)], int))
     lines = [["Group", "Start", "Stop", "Peak", "Channels"]]
-    for group, one in listed[:_LISTED_WITHOUT_SCRIPT]:
-        peak = "" if one["peak"] is None else f"{one['peak']:.4g}"
-        lines.append([group, one["times"][0], one["times"][2], peak, one["named"]])
-    if data["series"][0]["group"] is None:
+    for one, start, stop in zip(listed, times[::2], times[1::2], strict=True):
+        peak = "" if one.missing else f"{one.peak:.4g}"
+        lines.append([one.group or "", start, stop, peak, ", ".join(one.named(table.channels))])
+    if table.groups is None:
         lines = [line[1:] for line in lines]
     tags = ["th", *["td"] * (len(lines) - 1)]
     return "".join(

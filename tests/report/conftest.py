@@ -1,3 +1,6 @@
+from types import SimpleNamespace
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,3 +44,23 @@ def fleet_page(tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "fleet.html"
     detector.report(fleet([readings(300, 5), faulty(), readings(300, 6)]), path)
     return Page(path)
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """A daily cycle under the default detector, with pairs of faults a few pixels apart, and a
+    page that has too little room for every row."""
+    rng, hours = np.random.default_rng(0), np.arange(6000) / 6
+    cycle = np.sin(2 * np.pi * hours / 24)
+    frame = pd.DataFrame({"load": 1e6 + 30 * cycle, "disk": 5 - cycle, "fan": 0 * cycle})
+    frame = (frame + rng.normal(size=frame.shape) * [1, 0.05, 1]).round(3)
+    frame.insert(0, "time", pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h").round("s"))
+    train, data = frame[:2000], frame[2000:].reset_index(drop=True)
+    for row in range(300, 3900, 700):
+        data.loc[row, "disk"] -= 1.5
+        data.loc[row + 14, "load"] += 400
+    detector, folder = jaxad.Detector().fit(train), tmp_path_factory.mktemp("report")
+    with mock.patch.multiple("jaxad.report.content", _READING_BYTES=6000, _RANGE_STEPS=600):
+        detector.report(data, folder / "server.html")
+    intervals = detector.intervals(data, explain=True)
+    return SimpleNamespace(page=Page(folder / "server.html"), data=data, intervals=intervals)

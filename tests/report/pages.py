@@ -3,9 +3,11 @@
 import base64
 import json
 import re
+import zlib
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 
 MARKUP = '</script><img src="x"><b>$style &amp;'
 
@@ -17,14 +19,19 @@ class Page(HTMLParser):
         self.path = path
         self.feed(self.text)
         self.data = json.loads(re.search(r'id="data">(.*?)</script>', self.text)[1])
-        self.first = self.data["series"][0]
+        self.first = unpacked(self.data["series"][0])
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
         self.attributes |= dict(attributes).keys()
 
 
-def unpacked(trace):
-    low, high, packed = trace
-    steps = np.frombuffer(base64.b64decode(packed), np.uint8).reshape(-1, 2)
-    return np.where(steps == 255, np.nan, low + steps / 254 * (high - low))
+def unpacked(series):
+    """With each trace as a pandas series on its rows. The channels' traces are in lists."""
+    whole = series | json.loads(zlib.decompress(base64.b64decode(series["packed"])))
+    for name in ("times", "score", "threshold", "readings", "low", "high"):
+        if whole[name] is not None:
+            columns, rows = np.divmod(np.cumsum(whole[name]["steps"]), series["rows"])
+            traces = [own for _, own in pd.Series(whole[name]["values"], rows).groupby(columns)]
+            whole[name] = traces if name in ("readings", "low", "high") else traces[0]
+    return whole

@@ -2,6 +2,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxad
@@ -10,7 +11,8 @@ from jaxad.models import make_method
 from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.monitor import Findings
 from jaxad.pipeline.state import learn_tables
-from jaxad.report.content import MAX_INTERVALS, content
+from jaxad.report import traces
+from jaxad.report.content import MAX_INTERVALS, content, figures
 from tests.plant import FAULT, NAMES, command, faulty, readings
 from tests.report.pages import MARKUP, Page, unpacked
 
@@ -23,23 +25,39 @@ def test_needs_no_other_file_and_names_stay_text(page):
     assert MARKUP in page.data["names"]
 
 
-def test_shows_the_scores_and_each_interval_s_channels_against_their_range(page, detector, data):
-    np.testing.assert_allclose(page.first["high"], detector.decision_function(data), rtol=1e-5)
-    assert page.first["thresholds"][0] == pytest.approx(detector.threshold_, rel=1e-5)
-    starts = [one["times"][0] for one in page.first["intervals"]]
-    assert starts == list(detector.intervals(data).start.astype(str))
-    worst = max(page.first["intervals"], key=lambda one: one["peak"])
-    assert worst["channels"][0] == 2
-    expected = data[MARKUP][worst["rows"][0] : worst["rows"][-1] + 1]
-    np.testing.assert_allclose(unpacked(worst["traces"][1])[:, 1], expected, atol=0.05)
-    normal = readings(1000).heat.quantile([0.005, 0.995])
-    np.testing.assert_allclose(page.first["normal"][2], normal, rtol=1e-6)
+def test_holds_every_true_reading_and_score_and_the_intervals(page, detector, data):
+    for name, readings_shown in zip(page.data["names"], page.first["readings"], strict=True):
+        assert readings_shown.tolist() == data[name].tolist()
+    np.testing.assert_allclose(page.first["score"], detector.decision_function(data), rtol=1e-6)
+    np.testing.assert_allclose(page.first["threshold"], detector.threshold_, rtol=1e-6)
+    starts = page.first["times"][[one["start"] for one in page.first["intervals"]]]
+    assert list(starts) == list(detector.intervals(data).start.astype(str))
+    band = [*page.first["low"][2], *page.first["high"][2]]
+    np.testing.assert_allclose(band, readings(1000).heat.quantile([0.005, 0.995]), rtol=1e-6)
 
 
-def test_every_channel_is_there_for_every_row(page, data):
-    for name, traces in zip(page.data["names"], page.first["channels"], strict=True):
-        shown = np.concatenate([unpacked(trace) for trace in traces])
-        np.testing.assert_allclose(shown[:, 0], data[name], atol=np.ptp(data[name]) / 254)
+@pytest.mark.parametrize("seed", range(5))
+def test_thinning_keeps_each_stretch_s_extremes_and_holds_every_range(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=rng.integers(1, 200)) * 10.0 ** rng.integers(-12, 12)
+    values[rng.random(len(values)) < 0.4] = np.nan
+    size, exact = int(rng.integers(3, 9)), rng.random(len(values)) < 0.1
+    kept = pd.Series(values)[traces.extreme_rows(values, size)]
+    every, shown = (one.groupby(one.index // size) for one in (pd.Series(values), kept))
+    pd.testing.assert_frame_equal(shown.agg(["min", "max"]), every.agg(["min", "max"]))
+
+    ranges = np.sort(rng.normal(size=(len(values), 2)) * 10.0 ** rng.integers(-12, 12), axis=1)
+    steps = [pd.Series(side.values, side.rows) for side in traces.envelope(ranges, size, exact)]
+    band = pd.concat(steps, axis=1).reindex(range(len(values))).ffill().to_numpy()
+    np.testing.assert_allclose(band[exact], ranges[exact], rtol=1e-6)
+    assert (band[~exact, 0] <= ranges[~exact, 0]).all()
+    assert (band[~exact, 1] >= ranges[~exact, 1]).all()
+
+    for most in (3, 100):
+        spans = traces.spans(exact, most)
+        covered = np.array([any(a <= row < b for a, b in spans) for row in range(len(exact))])
+        assert len(spans) <= most and covered[exact].all()
+    assert (covered == exact).all()
 
 
 def test_a_million_rows_with_thousands_of_intervals_stay_small_and_lose_no_spike():
@@ -50,23 +68,38 @@ def test_a_million_rows_with_thousands_of_intervals_stay_small_and_lose_no_spike
     intervals = [Interval(row, row, scores[row], row, (0, 1, 2)) for row in np.flatnonzero(alarms)]
     found = Findings(scores, np.full(10**6, 0.994), alarms, intervals, [])
     state = learn_tables(make_method("mean"), [table_from_frame(values[:100])])
-    [shown] = content(state, table_from_frame(values), found)["series"]
-    assert len(intervals) > len(shown["intervals"]) == MAX_INTERVALS
-    assert len(json.dumps(shown)) < 9e6
-    assert max(shown["high"]) == 50
-    worst = max(shown["intervals"], key=lambda one: one["peak"])
-    assert unpacked(worst["traces"][1]).max() == pytest.approx(50)
-    # A spike that raised no alarm can be inspected too, and coarsens only its own stretch.
-    assert [trace[1] for trace in shown["channels"][2][:2]] == pytest.approx([50, 1], abs=0.01)
+    [series] = content(state, table_from_frame(values), found)["series"]
+    assert len(json.dumps(series)) < 9e6
+    shown = unpacked(series)
+    assert len(intervals) - shown["unlisted"] == len(shown["intervals"]) == MAX_INTERVALS
+    assert shown["score"][654_321] == shown["readings"][0][654_321] == 50
+    # A spike that raised no alarm can be inspected too.
+    kept = shown["readings"][2]
+    assert kept[17] == 50
+    np.testing.assert_array_equal(kept.astype(np.float32), values[kept.index, 2])
 
 
 def test_a_fleet_has_a_series_for_each_group_with_the_worst_first(fleet_page):
-    series = {one["group"]: one for one in fleet_page.data["series"]}
+    series = {one["group"]: unpacked(one) for one in fleet_page.data["series"]}
     assert next(iter(series)) == MARKUP
-    assert [one["rows"][1] for one in series[MARKUP]["intervals"]] == [FAULT.start]
+    assert [one["start"] for one in series[MARKUP]["intervals"]] == [FAULT.start]
     for index, name in enumerate(("P1", MARKUP, "P3")):
-        assert np.mean(series[name]["normal"][0]) == pytest.approx(50 + 100 * index, abs=1)
+        assert series[name]["low"][0][0] < 50 + 100 * index < series[name]["high"][0][0]
     assert not {"img", "b"} & set(fleet_page.tags)
+
+
+@pytest.mark.parametrize(
+    ("named", "headline"),
+    [
+        ([], "none"),
+        ([(1,), (1, 0)], "b (2)"),
+        ([(4, 2, 0), (1, 3)], "a, b, c, d, e (1 each)"),
+        ([(channel,) for channel in range(8)], "a, b, c, d, e, f and 2 more (1 each)"),
+    ],
+)
+def test_the_headline_names_every_channel_of_a_tie(named, headline):
+    intervals = [Interval(0, 0, 1.0, 0, channels) for channels in named]
+    assert headline in figures(intervals, np.ones(1), np.ones(1, bool), "abcdefgh").values()
 
 
 def test_warns_when_far_more_rows_alarm_than_the_risk_allows(page, tmp_path):
@@ -97,5 +130,5 @@ def test_the_command_copes_with_gaps_and_every_kind_of_threshold(tmp_path, model
     page = Page(out)
     assert "<h1>a&amp;b.csv</h1>" in page.text
     assert bool(page.first["intervals"]) == (rows > 1)
-    assert (page.first["thresholds"] is None) == ("--per_channel" in flags)
-    assert bool(page.first["attributed"]) == (rows > 1 and model == "pca")
+    assert (page.first["threshold"] is None) == ("--per_channel" in flags)
+    assert any(one["named"] for one in page.first["intervals"]) == (rows > 1 and model == "pca")
