@@ -31,7 +31,7 @@ _READING_BYTES = 7_500_000
 _SCORE_STRETCHES, _RANGE_STEPS, _ALARM_SPANS = 25_000, 300_000, 50_000
 _FEWEST_STRETCHES = 10
 # About what a row's time and score take. A value of a thinned series needs its own row and time.
-_ROW_BYTES, _PLACE_BYTES = 6, 9
+_ROW_BYTES, _PLACE_BYTES = 6, 6
 # In a large fleet this many groups, those furthest above their thresholds, share half of the room.
 _DETAILED_GROUPS = 20
 # The close-up of the n-th highest interval has the first number over n stretches, within these.
@@ -53,12 +53,6 @@ class _Series(NamedTuple):
     thresholds: Float[np.ndarray, " time"] | None  # None if each channel has its own
     alarms: Bool[np.ndarray, " time"]
     expected: Float[np.ndarray, "time 2 channel"] | None  # None if it is the normal range
-
-    @property
-    def severity(self) -> tuple[bool, float]:
-        """Orders groups: those that alarm, then by the peak as a multiple of the threshold."""
-        threshold = abs(self.system.fitted.threshold) or 1.0
-        return bool(self.alarms.any()), float(self.scores.max()) / threshold
 
     def ranges(self, channel: int) -> Float[np.ndarray, "time 2"]:
         """What was expected of a channel in each row."""
@@ -82,7 +76,8 @@ def content(state: DetectorState, table: Table, found: Findings) -> dict[str, An
             )
 
     described, worst_first = [], _split(state, table, found)
-    worst_first.sort(key=lambda series: series.severity, reverse=True)
+    # The groups' scores are on one scale already.
+    worst_first.sort(key=lambda series: (series.group in every, series.scores.max()), reverse=True)
     for rank, series in enumerate(worst_first):
         share = 0.5 / len(worst_first)
         if rank < _DETAILED_GROUPS:
@@ -196,6 +191,7 @@ def _charts(
         "alarms": traces.spans(series.alarms, max(_STRIP_SPANS, int(share * _ALARM_SPANS))),
         "times": {"steps": np.diff(rows, prepend=0), "values": when(table, series.rows[rows])},
         "score": traces.joined([score._replace(values=traces.significant(score.values))], length),
+        "alarmed": series.alarms[score.rows].astype(np.uint8),
         "threshold": _threshold(series, score_size),
         "readings": traces.joined(readings, length),
         **_expected(series, wanted, share),
@@ -208,7 +204,8 @@ def _stretch_size(values: Values, room: float) -> int:
     value_bytes = traces.bytes_a_value(values)
     if length * (channels * value_bytes + _ROW_BYTES) <= room:
         return 1
-    size = math.ceil(2 * length * (channels + 1) * (value_bytes + _PLACE_BYTES) / room)
+    # Half of the room is left for close-ups, which cost nothing where every row is kept.
+    size = math.ceil(2 * length * (channels + 1) * (value_bytes + _PLACE_BYTES) / (room / 2))
     return min(size, ceil_div(length, _FEWEST_STRETCHES))
 
 

@@ -103,8 +103,7 @@ function drawChart(box, channel, { first, stop, height, labelled, spans, log = f
   if (labelled) axes.label(timeMarks(series, first, stop, Math.max(3, Math.floor((axes.right - axes.left) / 110))));
   const describe = (i) => {
     const [row, value] = [trace.rows[i], trace.values[i]];
-    const alarm = series.alarms.some(([a, b]) => a <= row && row < b) ? ", alarm" : "";
-    const reading = isScore ? `score ${exactly(value)}${alarm}` : inWords(value, expectedAt(series, channel, row));
+    const reading = isScore ? `score ${exactly(value)}${series.alarmed[i] ? ", alarm" : ""}` : inWords(value, expectedAt(series, channel, row));
     return `${timeOf(series, row)}: ${reading}`;
   };
   listen(axes, { trace, describe, open: open && ((...at) => open(axes, ...at)), zoom, zoomBy, panBy });

@@ -41,13 +41,14 @@ class Tab:
 
     def visit(self, url):
         """Loaded anew, which a browser does not do when only the part after "#" changes."""
-        if self.visits:
-            self.check()
+        self.check()
         self.visits += 1
         self.goto(re.sub(r"(\?\d+)?#", f"?{self.visits}#", url, count=1))
         self.wait_for_selector("#main")
 
     def check(self):
+        if not self.visits:
+            return
         errors, self.errors = self.errors, []
         assert errors == []
         assert self.locator(BROKEN).count() == 0

@@ -13,7 +13,7 @@ from jaxad.pipeline.monitor import Findings
 from jaxad.pipeline.state import learn_tables
 from jaxad.report import traces
 from jaxad.report.content import MAX_INTERVALS, content, figures
-from tests.plant import FAULT, NAMES, command, faulty, readings
+from tests.plant import FAULT, NAMES, command, faulty, fleet, readings
 from tests.report.pages import MARKUP, Page, unpacked
 
 
@@ -81,11 +81,20 @@ def test_a_million_rows_with_thousands_of_intervals_stay_small_and_lose_no_spike
 
 def test_a_fleet_has_a_series_for_each_group_with_the_worst_first(fleet_page):
     series = {one["group"]: unpacked(one) for one in fleet_page.data["series"]}
-    assert next(iter(series)) == MARKUP
+    peaks = [one["score"].max() for one in series.values()]
+    assert next(iter(series)) == MARKUP and peaks == sorted(peaks, reverse=True)
     assert [one["start"] for one in series[MARKUP]["intervals"]] == [FAULT.start]
     for index, name in enumerate(("P1", MARKUP, "P3")):
         assert series[name]["low"][0][0] < 50 + 100 * index < series[name]["high"][0][0]
     assert not {"img", "b"} & set(fleet_page.tags)
+
+
+def test_a_group_that_fell_silent_comes_before_healthy_ones(tmp_path):
+    detector = jaxad.Detector("pca", window=1, group_column="pump", risk=1e-6).fit(fleet(200))
+    data = fleet(60)
+    detector.report(data[(data.pump != "P01") | (data.index < 6)], tmp_path / "r", missing=True)
+    first = Page(tmp_path / "r").first
+    assert (first["group"], first["intervals"][0]["missing"]) == ("P01", True)
 
 
 @pytest.mark.parametrize(
