@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -11,12 +10,18 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start
-from jaxad.models.auto import dirt, evidence, incidents, views
-from jaxad.models.auto.evidence import ByView
+from jaxad.models.auto import dirt, incidents, views
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
-from jaxad.models.auto.method import Auto
+from jaxad.models.auto.method import ALGORITHM, LINGERING, PRESENT, Auto
+from jaxad.models.auto.recipe import View
 from jaxad.models.base.method import Errors, Params, Scorer, Scores, Times, Tuning
 from jaxad.settings import setting
+
+
+class Decided(Scores):
+    """Scores that bring their alarms, which cannot be told from the scores alone."""
+
+    alarms: Alarms
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,22 +38,10 @@ class AutoOffline(Auto):
         True
     """
 
-    algorithm: int = setting(2, "There is only one.", minimum=2, maximum=2)
+    algorithm: int = setting(
+        ALGORITHM, "2 is the algorithm of detectors saved in format 2.", minimum=2, maximum=ALGORITHM
+    )
     risk: float = 1e-4  # so that a healthy file of some thousand rows gives no interval
-
-    # Centred on their rows, long windows neither lag nor trail, so they count for more.
-    _weights: ClassVar[dict[str, tuple[int, int]]] = evidence.WEIGHTS | {
-        "new_value": (6, 10),
-        "slow_peers": (0, 1),
-        "past": (0, 0),
-        "jump": (0, 12),
-        "step": (0, 1),
-        "slow_activity": (0, 2),
-        "texture": (0, 4),
-        "shape": (0, 10),
-    }
-    _texture_parts: ClassVar[tuple[int, ...]] = (16, 4, 1)
-    _echo: ClassVar[float] = 20
 
     @property
     def block(self) -> int | None:
@@ -57,7 +50,9 @@ class AutoOffline(Auto):
     def fit_timed(
         self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times], seed: int
     ) -> Params:
-        return super().fit_timed(runs, times, seed) | {"hashes": np.array([*map(_hash, runs)])}
+        starts = np.cumsum([0, *map(len, runs[:-1])])
+        known = {"hashes": np.array([*map(_hash, runs)]), "starts": starts}
+        return super().fit_timed(runs, times, seed) | known
 
     def advance(
         self,
@@ -68,46 +63,49 @@ class AutoOffline(Auto):
         times: Times,
         scorer: Scorer | None = None,
     ) -> tuple[Errors, Params]:
-        own = _hash(rows) in params["hashes"]
-        return self._errors(params, {}, pad_start(rows, self._spans.lead), 0, times, own)[0], {}
+        same = np.flatnonzero(params["hashes"] == _hash(rows))
+        starts = params.get("starts", np.zeros_like(params["hashes"]))
+        own_start = int(starts[same[0]]) if same.size else None
+        return self._errors(params, {}, pad_start(rows, self._spans.lead), 0, times, own_start)[0], {}
 
-    def _add(self, errors: Errors, start: int, found: ByView) -> None:
-        for part, name, one in self._weighed(found):
-            reach = min(evidence.reach(name, self._spans), len(errors)) if part else 1
-            padded = np.pad(one, ((reach - 1, reach - 1), (0, 0)))
-            spread = views.moving(padded, reach, len(one) + reach - 1) / reach
-            first = max(start - reach + 1, 0)
-            errors[first : start + len(one), part] += spread[first - start - len(one) :]
+    def _add_lingering(self, lingering: Values, start: int, found: Values, view: View) -> None:
+        rows = min(2 * self.recipe.brief, self.window) if view.kind == "step" else view.length
+        reach = min(rows, len(lingering))
+        padded = np.pad(found, ((reach - 1, reach - 1), (0, 0)))
+        spread = views.moving(padded, reach, len(found) + reach - 1) / reach
+        first = max(start - reach + 1, 0)
+        lingering[first : start + len(found)] += spread[first - start - len(found) :]
 
     def find_alarms(self, tuning: Tuning, scores: Scores) -> Alarms:
-        assert scores.channels is not None
-        return self._held(tuning.calibration, {}, scores.channels)[0]
+        assert isinstance(scores, Decided)
+        return scores.alarms
 
-    def _held(self, calibration: Params, state: Params, channels: Values) -> tuple[Alarms, Params]:
+    def _placed(
+        self, rank: Series, channels: Values, alarms: Alarms, supported: Alarms, threshold: float
+    ) -> Scores:
         # With hindsight, a lull at the end of an alarm is known to be its end.
-        alarms = super()._held(calibration, state, channels)[0]
-        supported = incidents.strength(calibration["usual"], channels) > calibration["release"]
         for start, stop in dirt.stretches(alarms):
             alarms[stop - supported[start:stop][::-1].argmax() : stop] = False
-        return alarms, {}
-
-    def _around_threshold(self, rank: Series, alarms: Alarms, threshold: float) -> Series:
         # Holding the rows beside a fault under the threshold would cost much of the ranking.
-        return np.where(alarms, np.maximum(rank, 1.001 * threshold), rank)
+        scores = Decided(np.where(alarms, np.maximum(rank, 1.001 * threshold), rank), channels)
+        scores.alarms = alarms
+        return scores
 
-    def _rank(self, state: Params, found: Evidence) -> tuple[Series, Params]:
+    def _rank(
+        self, state: Params, found: Evidence, strength: Series, alarms: Alarms
+    ) -> tuple[Series, Params]:
         # Quiet rows within or beside a fault should outrank normal ones.
-        lingering = incidents.pooled(found[:, 1]).astype(np.float64)
+        lingering = incidents.pooled(found[:, LINGERING], self.recipe).astype(np.float64)
         peaks = maximum_filter1d(lingering, self.window // 2 | 1)
         around = uniform_filter1d(peaks, self.window | 1)
         around += uniform_filter1d(lingering, 2 * self.window + 1)
-        return incidents.pooled(found[:, 0] + found[:, 1]) + around, {}
+        return incidents.pooled(found[:, PRESENT] + found[:, LINGERING], self.recipe) + around, {}
 
     def _fresh(self, usual: Params, state: Params, found: Evidence) -> tuple[Values, Params]:
         reach = self._echo_rows
-        padded = np.pad(found[:, 0], ((reach, reach), (0, 0)))
+        padded = np.pad(found[:, PRESENT], ((reach, reach), (0, 0)))
         peaks = views.moving(padded, 2 * reach + 1, len(found), np.maximum)
-        return incidents.without_echoes(usual, found, peaks, self._echo), {}
+        return incidents.without_echoes(usual, found, peaks, self.recipe.echo), {}
 
 
 def _hash(rows: Values) -> np.int64:

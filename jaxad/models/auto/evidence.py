@@ -1,56 +1,38 @@
 """Each view's evidence of a fault in each channel: about 0.1 when all is well."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
-from jaxad.models.auto import growth, nearest, phases, profile, views
-from jaxad.models.auto.seasons import Seconds
-from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Params
+from jaxad.models.auto import breaks, growth, nearest, phases, profile, views
+from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, Spans, View, Views
+from jaxad.models.base.method import LOCAL, Params, Times
 
-ByView = dict[str, Values]
+ByView = dict[View, Values]
+Ranges = Float[np.ndarray, "_time 2 _channel"]
 
-LINEAR = (
-    *("peers", "slow_peers", "past", "level", "step"),
-    *("quick_activity", "activity", "slow_activity"),
-)
-# What each kind of view counts for, in eighths: in the present evidence and in the lingering.
-WEIGHTS = {
-    "peers": (2, 0),
-    "level": (1, 0),
-    "quick_activity": (2, 0),
-    "range": (1, 0),
-    "season": (4, 0),
-    "stuck": (16, 0),
-    "new_value": (6, 0),
-    "slow_peers": (0, 2),
-    "past": (0, 1),
-    "step": (0, 2),
-    "activity": (0, 1),
-    "slow_activity": (0, 1),
-    "texture": (0, 1),
-    "shape": (0, 2),
-    "jump": (0, 8),
-}
-_NOTABLE = 2.5
-# A value this share of the training range outside it gives log(2) of evidence. The evidence rises
-# steeply, so that a slight drift counts little and a value far out alarms by itself.
-_NOTABLE_EXCESS = 0.5
-_EXPECTED_DEVIATIONS = 3
+# A Gaussian's usual departure, in deviations: about its 99th percentile. Seasons are scaled to it.
+USUAL_DEVIATIONS = 2.5
 
 
-def kind(name: str) -> str:
-    """A view's name without its window length."""
-    return name.rstrip("_0123456789")
+class Plan(NamedTuple):
+    """How one detector looks at its rows."""
 
+    recipe: Recipe
+    spans: Spans
+    views: Views
 
-def reach(name: str, spans: Spans) -> int:
-    """The rows that a lingering view looks at."""
-    medium = dict.fromkeys(("activity", "new_value"), spans.medium)
-    fixed = medium | {"jump": 2 * spans.medium, "slow_activity": spans.long}
-    length = name.rpartition("_")[2]
-    return int(length) if length.isdigit() else fixed.get(name, spans.short)
+    def of_kind(self, *kinds: str) -> Views:
+        return tuple(view for view in self.views if view.kind in kinds)
+
+    def settling(self, params: Params) -> int:
+        """The rows at the start of a run in which some view that was learnt is still silent."""
+        linear = zip(self.of_kind(*LINEAR), params["sharpness"].any(axis=1), strict=True)
+        used = [view for view, learnt in linear if learnt]
+        used += [view for view in self.views if view.name in params.get("nearest", ())]
+        return max((view.needs(self.spans) - 1 for view in used), default=0)
 
 
 def advance(
@@ -58,13 +40,20 @@ def advance(
     state: Params,
     rows: Values,
     position: int,
-    times: Seconds,
-    spans: Spans,
-    own: bool = False,
-) -> tuple[ByView, Float[np.ndarray, "_time 2 _channel"], Params]:
+    times: Times,
+    plan: Plan,
+    *,
+    remember: bool = False,
+    own_start: int | None = None,
+) -> tuple[ByView, Ranges, Params]:
     """For all rows but the first `spans.lead`: the evidence, the lowest and highest expected
-    value, and the next state. `own` says that the rows are the training series itself."""
+    value, and the next state. The keywords are those of `nearest.advance`."""
+    recipe, spans, _ = plan
     state, lead, growing = dict(state), spans.lead, params["slope"] != 0
+    skipped, age, state["breaks"] = breaks.advance(
+        params.get("pace", {}), state.get("breaks", {}), rows, times
+    )
+    rows = rows if age is None else np.nan_to_num(rows)
     given = rows[lead:]
     if growing.any():
         baseline = growth.baseline(rows[:, growing], params["slope"][growing], position, lead)
@@ -75,30 +64,67 @@ def advance(
     values = profile.in_range_units(params, rows)
     now, varied = values[lead:], ~params["flag"]
 
-    found, unexplained = linear(params, values, position, spans)
+    departures = views.departures(params, values, position, spans, plan.of_kind(*LINEAR), recipe)
+    found = profiled(params, departures, values, position, plan)
     windows, state["nearest"] = nearest.advance(
-        params["nearest"], state.get("nearest", {}), values[:, varied], position, len(now), own
+        params["nearest"],
+        state.get("nearest", {}),
+        values if varied.all() else values[:, varied],
+        position,
+        len(now),
+        plan.of_kind(*NEAREST),
+        recipe,
+        remember=remember,
+        own_start=own_start,
     )
     found |= widened(windows, varied)
 
     # The expectation shown is the one that the value misses by the most deviations.
     miss, deviation = now - params["mean"][None], params["spread"][None]
-    peers = params["sharpness"][:1] ** -0.5 / _NOTABLE
-    miss, deviation = _further(miss, deviation, unexplained, peers)
+    if plan.views[0].kind == "peers":
+        peers = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
+        miss, deviation = _further(miss, deviation, views.unexplained(params, miss), peers)
+    if params["season"] or params.get("monthly"):
+        off, spread, state["phases"] = _from_seasons(
+            params, state.get("phases", {}), now, position, times, skipped, recipe
+        )
+        # A growing channel's baseline takes a while to settle, and until then it has no season.
+        spread[: max(0, lead - position), growing] = np.inf
+        found |= dict.fromkeys(plan.of_kind("season"), seasonal(off / spread))
+        miss, deviation = _further(miss, deviation, off, spread)
+    if age is not None:
+        for view, one in found.items():
+            reach = view.needs(spans) + view.stride - 1
+            needs = np.where(growing, lead, spans.history if view.kind == "step" else reach)
+            found[view] = one * (age >= needs[None])
+    centre = given - miss * params["range"][None]
+    reach = recipe.deviations * deviation * params["range"][None]
+    return found, np.stack([centre - reach, centre + reach], axis=1), state
+
+
+def _from_seasons(
+    params: Params,
+    state: Params,
+    now: Values,
+    position: int,
+    times: Times,
+    skipped: breaks.Counts,
+    recipe: Recipe,
+) -> tuple[Values, Values, Params]:
+    """How far each value is from its seasons' centre, their deviation, and the next state."""
+    off, spread, local = now.copy(), np.full_like(now, np.inf), times[:, LOCAL]
+    if monthly := params.get("monthly"):
+        added, monthly_spread = phases.in_month(monthly, local)
+        off[:, monthly["channels"]] -= added
     if season := params["season"]:
         chosen = season["channels"]
-        centre, spread, state["phases"] = phases.advance(
-            season, state.get("phases", {}), now[:, chosen], position, times
+        centre, spread[:, chosen], state = phases.advance(
+            season, state, off[:, chosen], position, local, skipped, recipe
         )
-        unsettled = (position + np.arange(len(now)) < lead)[:, None] & growing[None, chosen]
-        spread = np.where(unsettled, np.float32(np.inf), spread)
-        found |= seasonal(season, (now[:, chosen] - centre) / spread, len(varied))
-        miss[:, chosen], deviation[:, chosen] = _further(
-            miss[:, chosen], deviation[:, chosen], now[:, chosen] - centre, spread
-        )
-    centre = given - miss * params["range"][None]
-    reach = _EXPECTED_DEVIATIONS * deviation * params["range"][None]
-    return found, np.stack([centre - reach, centre + reach], axis=1), state
+        off[:, chosen] -= centre
+    if monthly:
+        spread[:, monthly["channels"]] = monthly_spread
+    return off, spread, state
 
 
 def _further(miss: Values, deviation: Values, other: Values, its: Values) -> tuple[Values, Values]:
@@ -106,31 +132,54 @@ def _further(miss: Values, deviation: Values, other: Values, its: Values) -> tup
     return np.where(better, other, miss), np.where(better, its, deviation)
 
 
-def linear(params: Params, values: Values, position: int, spans: Spans) -> tuple[ByView, Values]:
-    """The evidence of the views that need only a profile, and the residuals from the peers."""
-    departures = views.departures(params, values, position, spans)
-    weighed = views.evidence(params, departures) * views.channel_weights(params)[None, None]
-    found = dict(zip(LINEAR, weighed, strict=True))
-    found["stuck"] = views.stuck(params, values, position, spans).astype(np.float32, copy=False)
-    found["new_value"], found["jump"] = views.new_values(params, values, position, spans)
-    now = values[spans.lead :]
-    excess = np.maximum(np.maximum(params["low"][None] - now, now - params["high"][None]), 0)
-    squares = np.square(np.minimum(excess * ~params["flag"][None] / _NOTABLE_EXCESS, 1e6))
-    found["range"] = np.log(1 + squares * squares)
-    return found, views.unexplained(params, now - params["mean"][None])
+def profiled(
+    params: Params, departures: views.Departures, values: Values, position: int, plan: Plan
+) -> ByView:
+    """The evidence of the views that need only a profile, given the linear ones' departures."""
+    (recipe, spans, _), linear = plan, plan.of_kind(*LINEAR)
+    found = dict(zip(linear, views.evidence(params, departures, linear, recipe), strict=True))
+    for view in plan.views:
+        if view.kind == "range":
+            found[view] = views.out_of_range(params, values[spans.lead :], recipe)
+        elif view.kind == "stuck":
+            found[view] = views.stuck(params, values, position, spans, recipe)
+        elif view.kind in ("new_value", "jump"):
+            found[view] = views.new_values(params, values, position, spans, view)
+    return found
 
 
-def seasonal(season: Params, residuals: Values, channels: int) -> ByView:
-    """The evidence in the seasonal channels' residuals, which are in deviations."""
-    found = {"season": np.log(1 + (residuals / _NOTABLE) ** 2)}
-    return widened(found, np.isin(np.arange(channels), season["channels"]))
+def seasonal(residuals: Values) -> Values:
+    """The evidence in residuals from a season, which are in deviations."""
+    return np.log(1 + (residuals / USUAL_DEVIATIONS) ** 2)
+
+
+def sure_levels(held_out: ByView, normal: Bool[np.ndarray, " time"], plan: Plan) -> Params:
+    """For the present views of sensors, the evidence at which each may alarm by itself.
+
+    That is beyond its largest departure in training by as much again as that is beyond the usual,
+    and by a margin. So it is close for a steady channel, and out of reach for a bursty one.
+    """
+    levels = {}
+    for view, found in held_out.items():
+        if view.present and view.kind in ("peers", "texture", "season", "range"):
+            largest = np.maximum(np.expm1(found[normal].max(axis=0), dtype=np.float64), 1)
+            levels[view.name] = np.log1p((plan.recipe.sure_margin * largest) ** 2).astype("f4")
+    return levels
+
+
+def sureness(levels: Params, found: ByView, recipe: Recipe) -> Values | float:
+    """How near each channel's surest view is to its level: 1 there, and steeply less below."""
+    excess = [one - levels[view.name][None] for view, one in found.items() if view.name in levels]
+    if not excess:
+        return 0.0
+    return np.exp(np.minimum(2 * np.max(excess, axis=0), np.float32(np.log(recipe.surest))))
 
 
 def widened(found: ByView, present: Bool[np.ndarray, " channel"]) -> ByView:
     """Evidence for some channels, with zeros for the others."""
     if present.all():
         return found
-    wide = {name: np.zeros((len(one), len(present)), np.float32) for name, one in found.items()}
-    for name, one in found.items():
-        wide[name][:, present] = one
+    wide = {view: np.zeros((len(one), len(present)), np.float32) for view, one in found.items()}
+    for view, one in found.items():
+        wide[view][:, present] = one
     return wide

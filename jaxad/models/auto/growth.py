@@ -5,27 +5,27 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.data.scaling import Values
+from jaxad.models.auto.recipe import Recipe
 
-_PARTS, _FEWEST_PART_ROWS = 6, 8
-# Every part must rise by this share of the mean rise, and all by this many deviations.
-_LEAST_SHARE, _LEAST_RISE = 0.4, 2.0
-_LAGS = 15
+_SAMPLE_ROWS = 1000
+_LAGS = 15  # odd, so that their median is one of them
 
 
-def slopes(run: Values) -> Float[np.ndarray, " channel"]:
+def slopes(run: Values, recipe: Recipe) -> Float[np.ndarray, " channel"]:
     """Each channel's change from row to row if it rises or falls throughout, and otherwise 0."""
-    length = len(run) // _PARTS
-    if length < _FEWEST_PART_ROWS:
+    count = recipe.folds + 1  # parts, so that there are `folds` rises
+    length = len(run) // count
+    if length < 2 * recipe.brief:
         return np.zeros(run.shape[1], np.float32)
-    step = 1 + length // 1000
-    parts = run[: _PARTS * length].reshape(_PARTS, length, -1)[:, ::step]
+    step = 1 + length // _SAMPLE_ROWS
+    parts = run[: count * length].reshape(count, length, -1)[:, ::step]
     rises = np.diff(np.median(parts, axis=1), axis=0)
     rise = np.median(rises, axis=0)
-    row = length * np.arange(_PARTS)[:, None] + step * np.arange(parts.shape[1])[None]
+    row = length * np.arange(count)[:, None] + step * np.arange(parts.shape[1])[None]
     level = (parts - row[:, :, None] * (rise / length)[None, None]).reshape(-1, run.shape[1])
     deviation = np.subtract(*np.quantile(level, [0.84, 0.16], axis=0)) / 2
-    steady = (rises * np.sign(rise)[None] > _LEAST_SHARE * np.abs(rise)[None]).all(axis=0)
-    steady &= _PARTS * np.abs(rise) > _LEAST_RISE * deviation
+    steady = (rises * np.sign(rise)[None] > recipe.steady_share * np.abs(rise)[None]).all(axis=0)
+    steady &= count * np.abs(rise) > recipe.least_rise * deviation
     return np.where(steady, rise / length, 0).astype(np.float32)
 
 

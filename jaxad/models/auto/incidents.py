@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
 from jaxad.models.auto import views
+from jaxad.models.auto.recipe import Recipe
 from jaxad.models.base import drift
 from jaxad.models.base.method import Params
 
@@ -18,26 +19,18 @@ Evidence = Float[np.ndarray, "_time 2 channel"]
 Alarms = Bool[np.ndarray, " _time"]
 Series = Float[np.ndarray, " _time"]
 
-# Only the worst channels count, so that a fault in one is not lost among thousands.
-_COUNTED_CHANNELS = 16
-# Evidence is a logarithm, so on a drifted channel even a gross fault adds little to it.
-_LEAST_GAIN = 0.75
-# A constant has no spread that could grow, so its new value is accepted sooner than a drift.
-_CONSTANT_ROWS = 16
-LULLS = drift.Lulls(least=0, share=0.125, longest=8, flickering=16)
 
-
-def pooled(evidence: Values) -> Series:
+def pooled(evidence: Values, recipe: Recipe) -> Series:
     """The sum of each row's worst channels."""
-    if evidence.shape[1] > _COUNTED_CHANNELS:
-        evidence = np.partition(evidence, -_COUNTED_CHANNELS, axis=1)[:, -_COUNTED_CHANNELS:]
+    if evidence.shape[1] > (counted := recipe.counted_channels):
+        evidence = np.partition(evidence, -counted, axis=1)[:, -counted:]
     return evidence.sum(axis=1)
 
 
-def strength(usual: Params, evidence: Values) -> Series:
+def strength(usual: Params, evidence: Values, recipe: Recipe) -> Series:
     """What decides alarms: the worst channels' excess over their usual evidence."""
     typical = usual["mean"].reshape(2, -1).sum(axis=0, keepdims=True, dtype=np.float32)
-    return pooled(np.maximum(evidence - typical, 0))
+    return pooled(np.maximum(evidence - typical, 0), recipe)
 
 
 def usual_evidence(normal: Evidence) -> Params:
@@ -45,13 +38,14 @@ def usual_evidence(normal: Evidence) -> Params:
     return drift.usual_scores(normal.reshape(len(normal), -1))
 
 
-def followed(usual: Params, state: Params, evidence: Evidence) -> tuple[Evidence, Params]:
+def followed(usual: Params, state: Params, evidence: Evidence, recipe: Recipe) -> tuple[Evidence, Params]:
     """The evidence that is left once lasting changes are accepted, and the next state."""
     parts = evidence.reshape(len(evidence), -1)
-    left, following = drift.follow(usual, state.get("follow", {}), parts, _LEAST_GAIN)
+    left, following = drift.follow(usual, state.get("follow", {}), parts, recipe.least_gain)
+    # A constant has no spread that could grow, so its new value is accepted sooner than a drift.
     constant = usual["peak"] == 0
-    recent = _after(state.get("constants"), parts[:, constant], _CONSTANT_ROWS)
-    lasting = views.moving(recent, _CONSTANT_ROWS + 1, len(parts), np.minimum)
+    recent = _after(state.get("constants"), parts[:, constant], recipe.medium)
+    lasting = views.moving(recent, recipe.medium + 1, len(parts), np.minimum)
     left[:, constant] = np.minimum(left[:, constant], parts[:, constant] - lasting)
     return left.reshape(evidence.shape), {"follow": following, "constants": recent[len(parts) :]}
 

@@ -1,21 +1,22 @@
-"""The default detector: several plain views of each channel, calibrated on unseen training rows."""
+"""The default detector: a few plain views of each channel, calibrated on unseen training rows."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
-from jaxad.models.auto import evidence, incidents, legacy, nearest, training
-from jaxad.models.auto.evidence import ByView
+from jaxad.models.auto import evidence, incidents, levels, training
+from jaxad.models.auto.evidence import ByView, Plan
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
-from jaxad.models.auto.views import Spans
+from jaxad.models.auto.recipe import Recipe, Spans, View, recorded
 from jaxad.models.base import drift
 from jaxad.models.base.method import (
-    LOCAL,
     DirectMethod,
     Errors,
     Params,
@@ -27,42 +28,29 @@ from jaxad.models.base.method import (
     no_times,
 )
 from jaxad.settings import setting
-from jaxad.thresholds.peaks import WANTED_PEAKS
 
+ALGORITHM = 3
+RECIPE = Recipe()
 _FEWEST_ROWS = 8
-# In the ranking, lingering evidence counts a quarter. Its highest in the last half window and in
-# the last two is added with these weights, so that quiet rows inside a fault outrank normal ones.
-_RANKED_SHARE, _AFTERGLOW = 0.25, (1.0, 0.5)
 _VALUES_AT_ONCE = 2**17
-_MOST_BLOCKS, _BLOCK_ROWS = 9, 500
-# Beyond a block's highest score, its tail is taken to be this many times as long as below it.
-_UNSEEN_TAIL = 2
-# Chosen so that fresh generated series keep to the risk after a few hundred training rows.
-_MARGIN_ROWS, _WIDEST_MARGIN = 200, 1.5
-# An alarm goes on above this share of the way from a high normal score to the threshold.
-_RELEASE_SHARE = 0.25
-# In a series' first rows a value out of range must alarm without any window, so it counts more.
-_EARLY_RANGE_FACTOR = 5
-# Only this share of the risk goes to crossings, since an alarm is then held for more rows.
-_CROSSING_SHARE = 0.7
-# The rank that normal rows pass at the risk is put this many times below the threshold.
+# Normal rows' scores stay this many times below the threshold. It changes no order and no alarm.
 _HEADROOM = 1.25
-# For a system of constants, whose normal rows have no evidence at all.
-_LOWEST_THRESHOLD = 0.05
+# The errors' parts. Earlier algorithms have no sureness.
+PRESENT, LINGERING, SURENESS = range(3)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(DirectMethod):
-    """Compares each channel with its peers, its past, its season and its training windows.
+    """Compares each channel with its peers, its past, its season and its earlier windows.
 
-    A view that departs by d, where unseen training rows depart by u, gives the evidence
-    log(1 + (d / 2.5 u)²). A channel's score is a weighted sum over its views. Rows are ranked by
-    their 16 worst channels, and then placed above the threshold if they alarm and below it if not.
-    The method is this library's own, and docs/auto.md describes it. Its nearest-window views follow
+    A view that departs by d, where unseen training rows depart by up to u, gives the evidence
+    log(1 + (d / u)²). A channel's evidence is the sum over its views. Rows are ranked by their 16
+    worst channels, and then placed above the threshold if they alarm and below it if not. The
+    method is this library's own, and docs/auto.md describes it. Its nearest-window views follow
     the idea of DualRefKNN, but are causal.
 
-    Its errors are `[time, 4, channel]`: the present and the lingering evidence, and the lowest and
-    highest expected value.
+    Its errors are `[time, 5, channel]`: the present and the lingering evidence, how near one view
+    is to alarming by itself, and the lowest and highest expected value.
 
     Examples:
         >>> Auto().follow_drift
@@ -76,7 +64,10 @@ class Auto(DirectMethod):
         maximum=1000,
     )
     algorithm: int = setting(
-        2, "1 is the algorithm of detectors saved in format 1.", minimum=1, maximum=2
+        ALGORITHM,
+        "1 and 2 are the algorithms of detectors saved in those formats.",
+        minimum=1,
+        maximum=ALGORITHM,
     )
     scaling: str = "median"
     risk: float = 1e-3
@@ -84,28 +75,30 @@ class Auto(DirectMethod):
 
     keeps_state: ClassVar[bool] = True
     format1_settings: ClassVar[dict[str, Any]] = {"follow_drift": False, "algorithm": 1}
-    _weights: ClassVar[dict[str, tuple[int, int]]] = evidence.WEIGHTS
-    # The texture windows' lengths, as parts of the longest window.
-    _texture_parts: ClassVar[tuple[int, ...]] = (16, 4)
-    # A burst leaves up to this many times its present evidence in the long windows.
-    _echo: ClassVar[float] = 5
+
+    @property
+    def recipe(self) -> Recipe:
+        """The tuned numbers, and the views of a new fit."""
+        if self.algorithm == ALGORITHM:
+            return RECIPE
+        return _earlier().recipe(self.algorithm, looks_ahead=self.block is None)
 
     @property
     def _spans(self) -> Spans:
-        return Spans.of(self.window)
+        return self.recipe.spans(self.window)
 
-    @property
-    def _windows(self) -> list[nearest.View]:
-        longest = 2 ** int(math.log2(2 * self.window))
-        textures = (nearest.View("texture", longest // part) for part in self._texture_parts)
-        wanted = [*textures, nearest.View("shape", longest)]
-        return [view for view in wanted if view.length >= 8]
+    def _plan(self, params: Params) -> Plan:
+        """With the views that were saved, or else those of a new fit."""
+        if "views" in params:
+            return Plan(self.recipe, self._spans, recorded(params["views"]))
+        return _new_plan(self.recipe, self.window)
 
     @property
     def _echo_rows(self) -> int:
         """For how long the views remember a row."""
-        reaches = [view.length + view.stride for view in self._windows]
-        return max([2 * self._spans.medium, self.window + 1, *reaches])
+        views = self._plan({}).views
+        reaches = [view.length + view.stride for view in views if view.kind != "jump"]
+        return max(2 * self._spans.medium, *reaches)
 
     @property
     def span(self) -> int:
@@ -121,8 +114,12 @@ class Auto(DirectMethod):
         return 0  # A view is silent until real rows fill it.
 
     @property
+    def reads_blanks(self) -> bool:
+        return self.algorithm == ALGORITHM
+
+    @property
     def warm_up(self) -> int:
-        return legacy.warm_up(self._spans) if self.algorithm == 1 else 0
+        return _earlier().first.warm_up(self._spans) if self.algorithm == 1 else 0
 
     def fit(self, runs: Sequence[Float[np.ndarray, "_time channel"]], seed: int) -> Params:
         return self.fit_timed(runs, [no_times(len(run)) for run in runs], seed)
@@ -135,13 +132,16 @@ class Auto(DirectMethod):
     def fit_timed(
         self, runs: Sequence[Float[np.ndarray, "_time channel"]], times: Sequence[Times], seed: int
     ) -> Params:
+        plan = self._plan({})
         if self.algorithm == 1:
-            return legacy.learn(runs, self._spans)
-        known = [own[:, LOCAL] for own in times]
-        params, held_out, normal = training.learn(runs, known, self._spans, self._windows)
-        found = np.zeros((len(normal), 2, runs[0].shape[1]), np.float32)
-        self._add(found, 0, held_out)
-        return params | {"normal": found[normal], "lingering": np.median(found[normal, 1], axis=0)}
+            return _earlier().first.learn(runs, plan)
+        params, held_out, normal = training.learn(runs, times, plan)
+        if self.algorithm == ALGORITHM:
+            params["sure"] = evidence.sure_levels(held_out, normal, plan)
+        found = np.zeros((len(normal), 2 + ("sure" in params), runs[0].shape[1]), np.float32)
+        self._add(params, found, 0, held_out)
+        found = found[normal]
+        return params | {"normal": found, "lingering": np.median(found[:, LINGERING], axis=0)}
 
     def normal_errors(self, params: Params) -> Errors | None:
         return None if self.validation else params["normal"]
@@ -159,7 +159,7 @@ class Auto(DirectMethod):
         scorer: Scorer | None = None,
     ) -> tuple[Errors, Params]:
         if self.algorithm == 1:
-            return legacy.errors(params, rows, position, self._spans), state
+            return _earlier().first.errors(params, rows, position, self._plan(params)), state
         return self._errors(params, state, rows, position, times)
 
     def _errors(
@@ -169,39 +169,52 @@ class Auto(DirectMethod):
         rows: Float[np.ndarray, "lead_and_time channel"],
         position: int,
         times: Times,
-        own: bool = False,
+        own_start: int | None = None,
     ) -> tuple[Errors, Params]:
-        lead, channels = self._spans.lead, rows.shape[1]
-        errors = np.zeros((len(rows) - lead, 4, channels), np.float32)
+        plan, channels = self._plan(params), rows.shape[1]
+        lead = plan.spans.lead
+        errors = np.zeros((len(rows) - lead, 4 + ("sure" in params), channels), np.float32)
+        remember = self.follow_drift and self.algorithm == ALGORITHM and own_start is None
         step = max(lead + 1, _VALUES_AT_ONCE // channels)
         for start in range(0, len(errors), step):
             part, block = slice(start, start + step), rows[start : start + lead + step]
-            found, errors[part, 2:], state = evidence.advance(
-                params, state, block, position + start, times[part, LOCAL], self._spans, own
+            found, errors[part, -2:], state = evidence.advance(
+                params,
+                state,
+                block,
+                position + start,
+                times[part],
+                plan,
+                remember=remember,
+                own_start=own_start,
             )
-            found["range"][: max(0, self._spans.medium - position - start)] *= _EARLY_RANGE_FACTOR
-            self._add(errors, start, found)
+            if self.algorithm == 2:
+                _earlier().stress_early_range(found, position + start, plan)
+            self._add(params, errors, start, found)
         # Until the long windows fill, a row would rank low for lack of their usual evidence.
-        early = max(0, int(params["settling"]) - position)
-        errors[:early, 1] = np.maximum(errors[:early, 1], params["lingering"][None])
+        early = errors[: max(0, int(params["settling"]) - position), LINGERING]
+        np.maximum(early, params["lingering"][None], out=early)
         return errors, state
 
-    def _add(self, errors: Errors, start: int, found: ByView) -> None:
-        """Add the views' evidence in the rows from `start` to its two parts."""
-        for part, _, weighed in self._weighed(found):
-            errors[start : start + len(weighed), part] += weighed
+    def _add(self, params: Params, errors: Errors, start: int, found: ByView) -> None:
+        """Add the views' evidence in the rows from `start` to its parts."""
+        for view, one in found.items():
+            rows = slice(start, start + len(one))
+            if view.present:
+                errors[rows, PRESENT] += one if view.present == 1 else view.present * one
+            if view.lingering:
+                weighed = one if view.lingering == 1 else view.lingering * one
+                self._add_lingering(errors[:, LINGERING], start, weighed, view)
+        if "sure" in params:
+            errors[rows, SURENESS] = evidence.sureness(params["sure"], found, self.recipe)
 
-    def _weighed(self, found: ByView) -> Iterator[tuple[int, str, Values]]:
-        """The part of the evidence that each view adds to, its name, and what it adds."""
-        for name, one in found.items():
-            for part, eighths in enumerate(self._weights[evidence.kind(name)]):
-                if eighths:
-                    yield part, name, one * (eighths / 8)
+    def _add_lingering(self, lingering: Values, start: int, found: Values, view: View) -> None:
+        lingering[start : start + len(found)] += found
 
     def expected_range(
         self, params: Params, errors: Errors
     ) -> Float[np.ndarray, "time 2 channel"] | None:
-        return None if self.algorithm == 1 else errors[:, 2:]
+        return None if self.algorithm == 1 else errors[:, -2:]
 
     def narrowed(self, errors: Errors, chosen: Bool[np.ndarray, " channel"]) -> Errors | None:
         return errors * np.expand_dims(chosen, tuple(range(errors.ndim - 1)))
@@ -212,7 +225,7 @@ class Auto(DirectMethod):
 
     def combine(self, calibration: Params, errors: Errors) -> Scores:
         if self.algorithm == 1:
-            return legacy.combine(calibration, errors, self._spans)
+            return _earlier().first.combine(calibration, errors, self._spans)
         return self._scores(calibration, {}, errors)[0]
 
     def smooth(
@@ -230,75 +243,77 @@ class Auto(DirectMethod):
 
     def calibrate(self, normal: Errors) -> Params:
         if self.algorithm == 1:
-            return legacy.calibrate(normal, self._spans)
-        usual = incidents.usual_evidence(normal[:, :2])
+            return _earlier().first.calibrate(normal, self._spans)
+        recipe, found = self.recipe, {}
+
+        def crossing(strength: Series, risk: float) -> float:
+            method = dataclasses.replace(self, risk=recipe.crossing_share * risk)
+            return max(method.alarm_level(strength), recipe.lowest_threshold)
+
         # Drift is not followed here, so that the threshold is the same either way.
-        strength = incidents.strength(usual, self._fresh(usual, {}, normal[:, :2])[0])
-        crossing = dataclasses.replace(self, risk=_CROSSING_SHARE * self.risk)
-        threshold = max(crossing.alarm_level(strength), _LOWEST_THRESHOLD)
-        high = min(float(np.quantile(strength, 0.9)), threshold)
-        release = high + _RELEASE_SHARE * (threshold - high)
+        usual = incidents.usual_evidence(normal[:, :2])
+        strength = incidents.strength(usual, self._fresh(usual, {}, normal[:, :2])[0], recipe)
+        threshold = crossing(strength, self.risk)
+        if self.algorithm == ALGORITHM:
+            # Tied to the default risk, so that a lower one asks more of a single view too.
+            found["sure"] = crossing(strength, Auto.risk)
+        high = min(float(np.quantile(strength, recipe.high_quantile)), threshold)
+        found |= {"threshold": threshold, "release": high + recipe.release_share * (threshold - high)}
         # The ranking is put on the threshold's scale, where normal rows stay well below it.
-        rank = self._rank({}, normal[:, :2])[0]
-        scale = threshold / max(self.alarm_level(rank), _LOWEST_THRESHOLD) / _HEADROOM
-        levels = {"threshold": threshold, "release": release, "scale": scale}
-        return {"usual": usual} | {name: np.float64(level) for name, level in levels.items()}
+        rank = self._rank({}, normal[:, :2], strength, np.zeros(len(normal), bool))[0]
+        found["scale"] = threshold / max(self.alarm_level(rank), recipe.lowest_threshold) / _HEADROOM
+        return {"usual": usual} | {name: np.float64(level) for name, level in found.items()}
 
     def _scores(self, calibration: Params, state: Params, errors: Errors) -> tuple[Scores, Params]:
         usual, state, left = calibration["usual"], dict(state), errors[:, :2]
+        if "sure" in calibration:
+            left = left.copy()
+            left[:, PRESENT] += float(calibration["sure"]) * errors[:, SURENESS]
         if self.follow_drift:
-            left, state["drift"] = incidents.followed(usual, state.get("drift", {}), left)
+            drifting = state.get("drift", {})
+            left, state["drift"] = incidents.followed(usual, drifting, left, self.recipe)
         channels, state["echo"] = self._fresh(usual, state.get("echo", {}), left)
-        alarms, state["hold"] = self._held(calibration, state.get("hold", {}), channels)
-        rank, state["rank"] = self._rank(state.get("rank", {}), errors[:, :2])
-        rows = self._around_threshold(
-            rank * calibration["scale"], alarms, float(calibration["threshold"])
+        strength = incidents.strength(usual, channels, self.recipe)
+        threshold, release = float(calibration["threshold"]), float(calibration["release"])
+        alarms, state["hold"] = drift.hold(
+            state.get("hold", {}), strength, threshold, release, self.recipe.lulls
         )
-        return Scores(rows, channels), state
+        rank, state["rank"] = self._rank(state.get("rank", {}), errors[:, :2], strength, alarms)
+        rank = rank * calibration["scale"]
+        return self._placed(rank, channels, alarms, strength > np.float64(release), threshold), state
 
-    def _held(self, calibration: Params, state: Params, channels: Values) -> tuple[Alarms, Params]:
-        levels = float(calibration["threshold"]), float(calibration["release"])
-        strength = incidents.strength(calibration["usual"], channels)
-        return drift.hold(state, strength, *levels, incidents.LULLS)
+    def _placed(
+        self, rank: Series, channels: Values, alarms: Alarms, supported: Alarms, threshold: float
+    ) -> Scores:
+        return Scores(incidents.tiered(rank, alarms, threshold), channels)
 
-    def _around_threshold(self, rank: Series, alarms: Alarms, threshold: float) -> Series:
-        return incidents.tiered(rank, alarms, threshold)
-
-    def _rank(self, state: Params, found: Evidence) -> tuple[Series, Params]:
-        rank = incidents.pooled(found[:, 0] + _RANKED_SHARE * found[:, 1])
-        lingering, state = incidents.pooled(found[:, 1])[:, None], dict(state)
-        for name, span, weight in zip(
-            ("short", "long"), (self.window // 2 + 1, 2 * self.window), _AFTERGLOW, strict=True
-        ):
-            peaks, state[name] = incidents.recent_peaks(state.get(name, {}), lingering, span)
-            rank += weight * peaks[:, 0]
-        return rank, state
+    def _rank(
+        self, state: Params, found: Evidence, strength: Series, alarms: Alarms
+    ) -> tuple[Series, Params]:
+        """Among alarms, what is new counts twice. Among quiet rows, a recent peak counts too."""
+        if self.recipe.rank:
+            return self.recipe.rank(state, found, self.window, self.recipe)
+        rank = incidents.pooled(found[:, PRESENT] + found[:, LINGERING], self.recipe)
+        peaks, state = incidents.recent_peaks(state, rank[:, None], 2 * self.window)
+        return rank + np.where(alarms, strength, self.recipe.afterglow * peaks[:, 0]), state
 
     def _fresh(self, usual: Params, state: Params, found: Evidence) -> tuple[Values, Params]:
-        peaks, state = incidents.recent_peaks(state, found[:, 0], self._echo_rows)
-        return incidents.without_echoes(usual, found, peaks, self._echo), state
+        peaks, state = incidents.recent_peaks(state, found[:, PRESENT], self._echo_rows)
+        return incidents.without_echoes(usual, found, peaks, self.recipe.echo), state
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
         if self.threshold_rule != "pot":
             return super().alarm_level(normal)
-        # Real training data holds a few faults. The median over blocks of time ignores them.
-        blocks = np.array_split(normal, np.clip(len(normal) // _BLOCK_ROWS, 1, _MOST_BLOCKS))
-        level = np.median([self._block_level(block) for block in blocks])
-        # A short record has not shown all that is normal.
-        margin = min(_MARGIN_ROWS / len(normal), _WIDEST_MARGIN)
-        return float(level + margin * max(level - np.median(normal), 0))
+        return levels.level(normal, self.risk, self.tail_level, self.recipe)
 
-    def _block_level(self, scores: Float[np.ndarray, " time"]) -> float:
-        """POT with an exponential tail, which is what the logarithm makes of a heavy one.
 
-        A block's peaks come from a few bumps, so a shape fitted to them would be wild.
-        """
-        falling, expected = np.sort(scores.astype(np.float64))[::-1], self.risk * len(scores)
-        asked = min(round(len(scores) * (1 - self.tail_level)), len(scores) - 1)
-        peaks = max(asked, min(WANTED_PEAKS, len(scores) // 4))
-        if peaks <= expected:
-            return float(falling[int(expected)])
-        excess = falling[:peaks].mean() - falling[peaks]
-        fitted = falling[peaks] + excess * math.log(peaks / expected)
-        seen = np.interp(expected - 1, np.arange(peaks), falling[:peaks])
-        return float(max(fitted, seen + _UNSEEN_TAIL * excess * max(-math.log(expected), 0)))
+@functools.lru_cache(maxsize=64)
+def _new_plan(recipe: Recipe, window: int) -> Plan:
+    spans = recipe.spans(window)
+    return Plan(recipe, spans, recipe.views(spans))
+
+
+def _earlier() -> ModuleType:
+    from jaxad.compat import auto
+
+    return auto

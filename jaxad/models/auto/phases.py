@@ -7,47 +7,60 @@ from jaxtyping import Int
 from scipy import fft
 
 from jaxad.data.scaling import Values
-from jaxad.models.auto.seasons import DAY, WEEK, Seconds, phase_steps
+from jaxad.models.auto.breaks import Counts
+from jaxad.models.auto.recipe import Recipe
+from jaxad.models.auto.seasons import DAY, WEEK, Seconds, month_phases, phase_steps
 from jaxad.models.base.method import Params
 
 _CLOCK_SHIFTS = np.array([0, -3600, 3600])
-# Residuals between these sizes, in deviations, count against a setting of the clock.
-_MISFIT = (3.0, 6.0)
 # Clocks change on a Sunday within these days of the year: in North America, Europe, Australia and
 # New Zealand. A week is counted from Saturday noon, UTC, which is before all of them.
 _CHANGE_DAYS = ((66, 73), (83, 98), (266, 280), (297, 312))
 _SATURDAY_NOON = 2.5 * DAY
-_PLACING_ROWS, _PLACING_CYCLES = 64, 3
 
 
 def advance(
-    season: Params, state: Params, values: Values, position: int, times: Seconds
+    season: Params,
+    state: Params,
+    values: Values,
+    position: int,
+    times: Seconds,
+    skipped: Counts,
+    recipe: Recipe,
 ) -> tuple[Values, Values, Params]:
     """The centre and the deviation for each value of the seasonal channels, and the next state.
 
-    The deviation is infinite where a row cannot be placed.
+    `skipped` rows are missing before each. The deviation is infinite where a row cannot be placed.
     """
     timed = np.isfinite(times) & ("origin" in season)
     phase, state = np.full(values.shape, -1), dict(state)
     if timed.any():
         phase[timed], state["clock"] = _by_time(
-            season, state.get("clock", {}), values[timed], times[timed]
+            season, state.get("clock", {}), values[timed], times[timed], recipe
         )
     # A series that has shown a time is placed by its times alone.
     untimed = 0 if "timed" in state else int(timed.argmax()) if timed.any() else len(values)
     if untimed:
-        found, state["rows"] = _by_rows(season, state.get("rows", {}), values[:untimed], position)
+        found, state["rows"] = _by_rows(
+            season, state.get("rows", {}), values[:untimed], position, skipped[:untimed], recipe
+        )
         phase[:untimed] = found[:, None]
     if timed.any():
         state["timed"] = np.array(True)
-    centre, deviation = (
-        np.take_along_axis(season[key], phase, 0) for key in ("centre", "deviation")
-    )
+    columns = np.arange(values.shape[1])[None]
+    centre, deviation = season["centre"][phase, columns], season["deviation"][phase, columns]
     return centre, np.where(phase < 0, np.float32(np.inf), deviation), state
 
 
+def in_month(monthly: Params, times: Seconds) -> tuple[Values, Values]:
+    """What the time of month adds to each monthly channel's centre, and its deviation then."""
+    timed = np.isfinite(times)[:, None]
+    phase = month_phases(np.nan_to_num(times), float(monthly["origin"]), int(monthly["daily"]))[1]
+    return monthly["centre"][phase] * timed, np.where(timed, monthly["deviation"][phase], np.inf)
+
+
 def _by_time(
-    season: Params, state: Params, values: Values, times: Seconds
+    season: Params, state: Params, values: Values, times: Seconds, recipe: Recipe
 ) -> tuple[Int[np.ndarray, "time channel"], Params]:
     """Times in UTC see a local routine move by an hour twice a year. So from each weekend on which
     clocks may have changed, a channel follows the setting of the clock that has fitted it best."""
@@ -55,7 +68,7 @@ def _by_time(
     shifted = times[None] + _CLOCK_SHIFTS[:, None] - season["origin"]
     phases = (shifted // (WEEK / count)).astype(int) % count
     sizes = np.abs(values[None] - season["centre"][phases]) / season["deviation"][phases]
-    misfits = np.clip(sizes, *_MISFIT, dtype=np.float64) - _MISFIT[0]
+    misfits = np.clip(sizes - np.float64(recipe.deviations), 0, recipe.deviations)
     if not state:
         costs = np.zeros((len(_CLOCK_SHIFTS), values.shape[1]))
         costs[1:] = np.inf
@@ -81,31 +94,39 @@ def _eras(times: Seconds) -> Int[np.ndarray, " _time"]:
 
 
 def _by_rows(
-    season: Params, state: Params, values: Values, position: int
+    season: Params, state: Params, values: Values, position: int, skipped: Counts, recipe: Recipe
 ) -> tuple[Int[np.ndarray, " time"], Params]:
-    """The phase is found anew after each cycle, and so is unknown during the first."""
+    """The phase is found anew after each cycle, and so is unknown during the first. In between it
+    moves on with the ticks: the rows, and those that are missing."""
     count, period = len(season["centre"]), float(season["period"])
-    every = max(math.ceil(period), _PLACING_ROWS)
+    every = max(math.ceil(period), recipe.brief * recipe.medium)
+    memory = recipe.repeats * every
     state = state or {"recent": values[:0], "phase": np.array(-1)}
     rows, anchor = np.concatenate([state["recent"], values]), int(state["phase"])
+    before = state.get("ticks", np.arange(-len(state["recent"]), 0))
+    ticks = np.concatenate([before, np.cumsum(1 + skipped) - 1])
     phases, start = np.full(len(values), -1), 0
     while start < len(values):
         since = (position + start) % every
-        stop, seen = min(start + every - since, len(values)), len(state["recent"]) + start
-        if since == 0 and seen:
-            anchor = _matched(season, rows[max(0, seen - _PLACING_CYCLES * every) : seen])
+        stop, seen = min(start + every - since, len(values)), len(before) + start
+        if since == 0:
+            lately = slice(np.searchsorted(ticks, ticks[seen] - memory), seen)
+            enough = len(ticks[lately]) >= every
+            anchor = _matched(season, rows[lately], ticks[lately] - ticks[seen]) if enough else -1
         if anchor >= 0:
-            steps = phase_steps(since + np.arange(stop - start), count, period)
-            phases[start:stop] = (anchor + steps) % count
+            passed = ticks[seen : seen + stop - start] - ticks[seen - since]
+            placed = (anchor + phase_steps(passed, count, period)) % count
+            phases[start:stop] = np.where(passed < memory, placed, -1)
         start = stop
-    return phases, {"recent": rows[-_PLACING_CYCLES * every :], "phase": np.array(anchor)}
+    recent = {"recent": rows[-memory:], "ticks": ticks[-memory:] - ticks[-1] - 1}
+    return phases, recent | {"phase": np.array(anchor)}
 
 
-def _matched(season: Params, recent: Values) -> int:
-    """The phase of the row after `recent`, by least squares over all phases at once."""
+def _matched(season: Params, recent: Values, ticks: Counts) -> int:
+    """The phase at tick 0, by least squares over all phases at once."""
     centre, count = season["centre"].astype(np.float64), len(season["centre"])
     weights = np.median(season["deviation"], axis=0, keepdims=True) ** -2
-    phase = phase_steps(np.arange(-len(recent), 0), count, float(season["period"])) % count
+    phase = phase_steps(ticks, count, float(season["period"])) % count
     # Held to the training range, a wild value cannot outweigh the rest.
     sums = np.zeros_like(centre)
     np.add.at(sums, phase, np.clip(recent, 0, 1, dtype=np.float64))

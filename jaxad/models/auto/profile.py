@@ -11,17 +11,10 @@ from jaxtyping import Bool, Float
 from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import pad_start, sliding
 from jaxad.models.auto import views
-from jaxad.models.auto.views import Spans
+from jaxad.models.auto.recipe import Recipe, Spans, Views
 from jaxad.models.base.method import Params
 
-FOLDS = 5
 GROUP_CHANNELS = 256
-# A training value is a glitch if it lies this many times the spread of the rest outside them.
-_GLITCH_SPREADS = 10
-_GLITCH_SHARE = 0.001
-_PEER_RIDGE, _PAST_RIDGE = 0.05, 1e-3
-# A view is used only if training fills it this many times over.
-_FILLS = 3
 
 
 class Stretch(NamedTuple):
@@ -42,10 +35,10 @@ def in_range_units(params: Params, rows: Values) -> Values:
     return np.clip(scaled, -SCALED_LIMIT, SCALED_LIMIT, out=scaled)
 
 
-def stretches(runs: Sequence[Values], lead: int) -> list[Stretch]:
+def stretches(runs: Sequence[Values], lead: int, folds: int) -> list[Stretch]:
     """All rows of `runs`, in stretches that fit the processor's cache and fill the folds evenly."""
     total, channels = sum(map(len, runs)), runs[0].shape[1]
-    step = math.ceil(total / (FOLDS * math.ceil(total / (FOLDS * rows_at_once(channels)))))
+    step = math.ceil(total / (folds * math.ceil(total / (folds * rows_at_once(channels)))))
     return [
         Stretch(pad_start(run[max(0, start - lead) : start + step], max(0, lead - start)), start)
         for run in runs
@@ -53,59 +46,45 @@ def stretches(runs: Sequence[Values], lead: int) -> list[Stretch]:
     ]
 
 
-def fences(rows: Values) -> tuple[Float[np.ndarray, " channel"], Float[np.ndarray, "2 channel"]]:
-    """Each channel's median, and the limits beyond which a training value is a glitch."""
-    outer = math.ceil(_GLITCH_SHARE * len(rows))
-    low, median, high = np.sort(rows, axis=0)[[outer, len(rows) // 2, -1 - outer]]
-    reach = np.where(high > low, _GLITCH_SPREADS * (high - low), np.inf)
-    return median, np.stack([low - reach, high + reach])
-
-
 def cross_validate(
     stretches: list[Stretch],
     flag: Bool[np.ndarray, " channel"],
+    loners: Bool[np.ndarray, " channel"],
     spans: Spans,
-    loners: Bool[np.ndarray, " channel"] | None = None,
-) -> tuple[Params, list[Params]]:
-    """A profile of all the stretches, and for each of them a profile learnt without its fold.
-
-    `loners` are channels that neither have peers nor serve as any.
-    """
-    shares = np.array_split(np.arange(len(stretches)), min(FOLDS, len(stretches)))
-    folds = [[stretches[index] for index in share] for share in shares]
-    moments = [_pooled(_moments(stretch, spans) for stretch in fold) for fold in folds]
-    profiles = [_profile(_pooled(_without(moments, k)), flag, loners) for k in range(len(folds))]
-    seen = [
-        _pooled(_look(profile, stretch, spans) for stretch in fold)
-        for profile, fold in zip(profiles, folds, strict=True)
+    linear: Views,
+    recipe: Recipe,
+) -> tuple[Params, list[tuple[Params, views.Departures]]]:
+    """A profile of all the stretches. Also, for each of them, a profile learnt without its fold
+    and its departures from that. `loners` are channels that neither have peers nor serve as any."""
+    shares = np.array_split(np.arange(len(stretches)), min(recipe.folds, len(stretches)))
+    fold_of = np.repeat(np.arange(len(shares)), [len(share) for share in shares])
+    moments = [_pooled(_moments(stretches[index], spans) for index in share) for share in shares]
+    profiles = [
+        _profile(_pooled(moments[:k] + moments[k + 1 :]), flag, loners, recipe)
+        for k in range(len(shares))
     ]
-    used = _pooled(seen)["rows"] >= _FILLS * np.array(spans.needs)
+    pairs = [(profiles[k], stretch) for k, stretch in zip(fold_of, stretches, strict=True)]
+    found = [views.departures(one, *stretch, spans, linear, recipe) for one, stretch in pairs]
+    stillest = np.array([views.stillness(one, *own, spans).max(axis=0) for one, own in pairs])
 
-    def calibrated(profile: Params, looks: list[Params]) -> Params:
-        look = _pooled(looks)
-        usual = look["departures"] / np.maximum(look["rows"], 1)[:, None]
-        known = used & (look["rows"] > 0)
-        sharpness = views.sharpness(usual) * known[:, None]
-        return profile | {"sharpness": sharpness, "stillest": look["stillest"]}
-
-    held_out = []
-    for k, fold in enumerate(folds):
-        held_out += [calibrated(profiles[k], _without(seen, k))] * len(fold)
-    return calibrated(_profile(_pooled(moments), flag, loners), seen), held_out
-
-
-def settling_rows(profile: Params, spans: Spans) -> int:
-    """The rows at the start of a run in which some view is still silent."""
-    return int(np.array(spans.needs)[profile["sharpness"].any(axis=1)].max()) - 1
-
-
-def _without(items: list[Params], index: int) -> list[Params]:
-    return items[:index] + items[index + 1 :]
+    age = np.concatenate([at + np.arange(len(values) - spans.lead) for values, at in stretches])
+    sharpness = np.zeros((len(linear), len(flag)), np.float32)
+    for index, view in enumerate(linear):
+        filled = age >= view.needs(spans) - 1
+        if filled.sum() >= recipe.repeats * view.needs(spans):
+            squares = np.concatenate([one[index] for one in found])[filled]
+            sharpness[index] = (recipe.usual(squares) + recipe.floor) ** -2
+    held_out = [
+        (profiles[k] | {"sharpness": sharpness, "stillest": stillest[fold_of != k].max(0)}, own)
+        for k, own in zip(fold_of, found, strict=True)
+    ]
+    whole = _profile(_pooled(moments), flag, loners, recipe)
+    return whole | {"sharpness": sharpness, "stillest": stillest.max(axis=0)}, held_out
 
 
 def _pooled(summaries: Iterable[Params]) -> Params:
     """One summary of the rows behind several. All but the extremes add up."""
-    joins = {"low": np.minimum, "high": np.maximum, "stillest": np.maximum}
+    joins = {"low": np.minimum, "high": np.maximum}
     return functools.reduce(
         lambda one, other: {key: joins.get(key, np.add)(one[key], other[key]) for key in one},
         summaries,
@@ -130,7 +109,10 @@ def _moments(stretch: Stretch, spans: Spans) -> Params:
 
 
 def _profile(
-    moments: Params, flag: Bool[np.ndarray, " channel"], loners: Bool[np.ndarray, " channel"] | None
+    moments: Params,
+    flag: Bool[np.ndarray, " channel"],
+    loners: Bool[np.ndarray, " channel"],
+    recipe: Recipe,
 ) -> Params:
     """Means, and ridge regressions of each channel on its peers and on its own past."""
     rows = moments["rows"]
@@ -142,9 +124,9 @@ def _profile(
     among_peers = covariance("peer")
     variance = np.diagonal(among_peers, axis1=1, axis2=2)
     # The ridge grows when there are few rows for each channel that could be a regressor.
-    ridge = _PEER_RIDGE + (variance > 1e-9).sum(axis=1, keepdims=True) / rows
+    ridge = recipe.ridge + ((variance > 1e-9).sum(axis=1, keepdims=True) / rows) ** 2
     identity = np.eye(variance.shape[1])[None]
-    if loners is not None:
+    if loners.any():
         sociable = views.in_groups((~loners)[None].astype(np.float64), len(variance))
         among_peers = among_peers * np.maximum(sociable * sociable.swapaxes(1, 2), identity)
     precision = np.linalg.inv(among_peers + identity * (ridge * variance + 1e-8)[:, None])
@@ -152,7 +134,7 @@ def _profile(
     peers = precision / np.diagonal(precision, axis1=1, axis2=2)[:, None]
 
     among_lags = covariance("lag")
-    damping = np.eye(among_lags.shape[1] - 1)[None] * (_PAST_RIDGE * among_lags[:, -1:, -1:] + 1e-9)
+    damping = np.eye(among_lags.shape[1] - 1)[None] * (recipe.ridge * among_lags[:, -1:, -1:] + 1e-9)
     past = np.linalg.solve(among_lags[:, :-1, :-1] + damping, among_lags[:, :-1, -1:])
     state = {
         "mean": moments["lag_sums"][:, -1] / rows,
@@ -163,13 +145,3 @@ def _profile(
         "high": moments["high"],
     }
     return {key: np.ascontiguousarray(x, np.float32) for key, x in state.items()} | {"flag": flag}
-
-
-def _look(profile: Params, stretch: Stretch, spans: Spans) -> Params:
-    """How far a stretch departs from a profile that was learnt without it."""
-    found = views.departures(profile, *stretch, spans)
-    return {
-        "rows": spans.in_force(stretch.position, found.shape[1]).sum(axis=1),
-        "departures": found.sum(axis=1, dtype=np.float64),
-        "stillest": views.stillness(profile, *stretch, spans).max(axis=0),
-    }

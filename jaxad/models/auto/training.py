@@ -9,15 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import pad_start
-from jaxad.models.auto import dirt, evidence, growth, nearest, profile, seasons
-from jaxad.models.auto.evidence import ByView
-from jaxad.models.auto.seasons import Seconds
-from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Params
+from jaxad.models.auto import breaks, dirt, evidence, growth, nearest, profile, seasons
+from jaxad.models.auto.evidence import ByView, Plan
+from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, Spans, record
+from jaxad.models.base.method import Params, Times
 
 # Past this size, training uses a few long and evenly spread pieces.
 SAMPLE_VALUES, SAMPLE_ROWS = 2**21, 2048
-_PIECES = 5
 
 
 class Piece(NamedTuple):
@@ -26,7 +24,7 @@ class Piece(NamedTuple):
     run: int
     start: int
     values: Values
-    times: Seconds
+    times: Times
 
 
 class Learning(NamedTuple):
@@ -37,65 +35,83 @@ class Learning(NamedTuple):
     normal: Bool[np.ndarray, " time"]  # the rows that were neither set aside nor too early in a run
 
 
-def learn(
-    runs: Sequence[Values], times: Sequence[Seconds], spans: Spans, windows: Sequence[nearest.View]
-) -> Learning:
+def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learning:
     """Learn from separate runs of scaled rows."""
-    pieces = _sample(runs, times)
-    slope = growth.slopes(max(runs, key=len))
+    recipe, spans, views = plan
+    runs = [breaks.mirrored(run) for run in runs]
+    pieces = sample(runs, times, recipe)
+    slope = growth.slopes(max(runs, key=len), recipe)
     growing, clocks = slope != 0, [piece.times for piece in pieces]
+    pace = breaks.learn(clocks, recipe)
     position = np.concatenate([np.arange(len(piece.values)) for piece in pieces])
-    rows = np.concatenate([_without_growth(piece.values, slope, spans) for piece in pieces])
+    given = np.concatenate([_without_growth(piece.values, slope, spans) for piece in pieces])
 
     def in_pieces(joined: Values) -> list[Values]:
         return np.split(joined, np.flatnonzero(position == 0)[1:])
 
     # A growing channel's baseline takes a while to settle, and until then it has no season.
     unsettled = (position < spans.lead)[:, None] & growing[None]
-    rows, departed, (season, residuals) = _mended(in_pieces(rows), clocks, unsettled)
-    units, flag = _units(rows, runs, growing)
+    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, recipe)
+    units, flag = range_units(rows, runs, growing)
+    departed = np.where(faulty, np.abs(given - rows) / units["range"][None] + 1e-9, 0)
+    tables, from_seasons = _in_range_units(seasonal, rows, units, unsettled, recipe)
     rows = profile.in_range_units(units, rows)
-    if season:
-        offset, extent = (units[key][None, season["channels"]] for key in ("offset", "range"))
-        season["centre"] = (season["centre"] - offset) / extent
-        season["deviation"] = season["deviation"] / extent
-        residuals = np.where(unsettled, 0, residuals)[:, season["channels"]]
 
-    stretches = profile.stretches(in_pieces(rows), spans.lead)
-    params, others = profile.cross_validate(stretches, flag, spans, growing)
-    parts = [
-        evidence.linear(one, *stretch, spans)[0]
-        for one, stretch in zip(others, stretches, strict=True)
-    ]
-    held_out = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    references, found = nearest.learn(in_pieces(rows[:, ~flag]), windows)
+    params, held_out = cross_validated(in_pieces(rows), flag, growing, plan)
+    run_starts = np.cumsum([0, *map(len, runs)])
+    starts = [run_starts[piece.run] + piece.start for piece in pieces]
+    references, found = nearest.learn(
+        in_pieces(rows[:, ~flag]), starts, plan.of_kind(*NEAREST), recipe
+    )
     held_out |= evidence.widened(found, ~flag)
-    if season:
-        held_out |= evidence.seasonal(season, residuals, len(flag))
+    if any(tables.values()):
+        held_out |= dict.fromkeys(plan.of_kind("season"), from_seasons)
 
-    params |= units | {
+    settling = plan.settling(params | {"nearest": references})
+    clean = np.asarray(~faulty.any(axis=1))
+    for start, stop in dirt.stretches(~clean):
+        if stop - start > 2 * spans.brief:  # A long straight bridge is itself an odd window.
+            clean[stop : stop + settling + 1] = False
+    normal = clean & (position >= settling)
+    if normal.sum() < len(rows) / recipe.folds:
+        normal[:] = True
+    params |= units | tables
+    params |= {
+        "views": record(views),
         "low": np.zeros(len(flag), np.float32),
         "spread": rows.std(axis=0),
         "slope": slope,
-        "season": season,
+        "pace": pace,
         "nearest": references,
-        "set_aside": _set_aside(pieces, in_pieces(departed / units["range"][None])),
+        "set_aside": _set_aside(pieces, in_pieces(departed)),
+        "settling": np.array(settling),
     }
-    longest = max([0, *(view.length for view in windows if view.name in references)])
-    params["settling"] = np.array(max(profile.settling_rows(params, spans), longest - 1))
-    settled = position >= params["settling"]
-    clean = np.asarray(~departed.any(axis=1))
-    for start, stop in dirt.stretches(~clean):
-        if stop - start > spans.short:  # A long straight bridge is itself an odd window.
-            clean[stop : stop + longest] = False
-    normal = settled & clean if (settled & clean).sum() >= len(rows) / 4 else np.ones_like(clean)
     return Learning(params, held_out, normal)
 
 
-def _sample(runs: Sequence[Values], times: Sequence[Seconds]) -> list[Piece]:
+def cross_validated(
+    runs: Sequence[Values],
+    flag: Bool[np.ndarray, " channel"],
+    loners: Bool[np.ndarray, " channel"],
+    plan: Plan,
+) -> tuple[Params, ByView]:
+    """A profile of runs in range units, and the evidence that each fold gets from the others'."""
+    recipe, spans, _ = plan
+    stretches = profile.stretches(runs, spans.lead, recipe.folds)
+    linear = plan.of_kind(*LINEAR)
+    params, others = profile.cross_validate(stretches, flag, loners, spans, linear, recipe)
+    parts = [
+        evidence.profiled(*other, *stretch, plan)
+        for other, stretch in zip(others, stretches, strict=True)
+    ]
+    return params, {view: np.concatenate([part[view] for part in parts]) for view in parts[0]}
+
+
+def sample(runs: Sequence[Values], times: Sequence[Times], recipe: Recipe) -> list[Piece]:
+    """All the rows or, if they are very many, a few long pieces."""
     wanted = max(SAMPLE_ROWS, SAMPLE_VALUES // runs[0].shape[1])
     total = sum(map(len, runs))
-    step = total if total <= wanted else math.ceil(wanted / _PIECES)
+    step = total if total <= wanted else math.ceil(wanted / recipe.folds)
     pieces = [
         Piece(index, start, run[start : start + step], own[start : start + step])
         for index, (run, own) in enumerate(zip(runs, times, strict=True))
@@ -113,14 +129,21 @@ def _without_growth(rows: Values, slope: Float[np.ndarray, " _"], spans: Spans) 
     return level
 
 
+class Seasonal(NamedTuple):
+    """Seasons that were learnt from `(rows - median) / unit`."""
+
+    learnt: seasons.Learnt
+    median: Float[np.ndarray, " channel"]
+    unit: Float[np.ndarray, " channel"]
+
+
 def _mended(
-    runs: list[Values], times: list[Seconds], unsettled: dirt.Cells
-) -> tuple[Values, Values, tuple[Params, Values]]:
-    """The rows without their faults, how far each cell had departed, and the season of what is
-    left, with its held-out residuals."""
-    rows, cuts = np.concatenate(runs), np.cumsum([len(run) for run in runs])[:-1]
+    rows: Values, times: list[Times], pace: Params, unsettled: dirt.Cells, recipe: Recipe
+) -> tuple[Values, dirt.Cells, Seasonal]:
+    """The rows without their faults, the cells that had those, and the seasons of what is left."""
     ranked = np.sort(rows.T, axis=1)
-    low, median, high = (ranked[:, int(share * (len(rows) - 1))] for share in (0.07, 0.5, 0.93))
+    shares = recipe.dirt, 0.5, 1 - recipe.dirt
+    low, median, high = (ranked[:, int(share * (len(rows) - 1))] for share in shares)
     varied = (np.diff(ranked, axis=1) != 0).sum(axis=1) >= 2
     # In these units no wild value can round the squares of the others to zero.
     unit = np.where(high > low, high - low, np.maximum(ranked[:, -1] - ranked[:, 0], 1e-30))
@@ -128,26 +151,50 @@ def _mended(
         plain = np.clip((rows - median[None]) / unit[None], -SCALED_LIMIT, SCALED_LIMIT)
 
     # Faults must not hide a season, but a nightly job must not be taken for a fault. So a first
-    # season is learnt from values held to a sane range, and faults are sought beside it.
-    limits = np.quantile(plain, [0.002, 0.998], axis=0).astype(np.float32)
-    sane = np.clip(plain, limits[:1].clip(-1000), limits[1:].clip(None, 1000))
-    season, residuals, expected = seasons.learn(np.split(sane, cuts), times, varied)
-    departed = np.zeros_like(rows)
+    # season is learnt without the rarest values, and faults are sought in what it leaves.
+    learnt = seasons.learn(
+        np.clip(plain, *dirt.common_range(plain, recipe)), times, pace, varied, recipe
+    )
+    faulty = np.zeros(rows.shape, bool)
     if varied.any():
-        seasonal = ~np.isnan(expected)
-        expected = np.where(seasonal, np.where(unsettled, plain, expected), 0)
-        plain[:, varied], departed[:, varied] = dirt.mend(plain[:, varied], expected[:, varied])
-    if season or departed.any():
-        season, residuals, _ = seasons.learn(np.split(plain, cuts), times, varied)
-    if season:
-        chosen = season["channels"]
-        season["centre"] = season["centre"] * unit[None, chosen] + median[None, chosen]
-        season["deviation"] = season["deviation"] * unit[None, chosen]
-    mended = np.where(departed > 0, plain * unit[None] + median[None], rows)
-    return mended, departed * unit[None], (season, residuals)
+        placed = np.isfinite(learnt.spread)
+        expected = np.where(placed & unsettled, plain, learnt.expected)[:, varied]
+        unplaced = np.where(placed.any(axis=0), np.inf, 1).astype(np.float32)
+        spread = np.where(placed, learnt.spread, unplaced[None])[:, varied]
+        stuck = dirt.stuck(rows[:, varied], recipe)
+        residuals = dirt.bridged((plain[:, varied] - expected) / spread, stuck)
+        residuals, found = dirt.mend(residuals, recipe)
+        faulty[:, varied] = (found | stuck) & np.isfinite(spread)
+        plain[faulty] = (residuals * np.nan_to_num(spread, posinf=0) + expected)[faulty[:, varied]]
+    if learnt.season or learnt.monthly or faulty.any():
+        learnt = seasons.learn(plain, times, pace, varied, recipe)
+    mended = np.where(faulty, plain * unit[None] + median[None], rows)
+    return mended, faulty, Seasonal(learnt, median, unit)
 
 
-def _units(
+def _in_range_units(
+    seasonal: Seasonal, rows: Values, units: Params, unsettled: dirt.Cells, recipe: Recipe
+) -> tuple[Params, Values]:
+    """The seasons' tables for rows in range units, and their evidence in the training rows."""
+    (season, monthly, expected, spread), median, unit = seasonal
+    if not (season or monthly):
+        return {"season": {}, "monthly": {}}, expected
+    with np.errstate(over="ignore"):
+        plain = np.clip((rows - median[None]) / unit[None], -SCALED_LIMIT, SCALED_LIMIT)
+    residuals = np.where(unsettled, 0, (plain - expected) / spread)
+    # As in the other views, the usual departure is that of unseen rows.
+    widening = np.maximum(recipe.usual(residuals**2) / evidence.USUAL_DEVIATIONS, 1)
+    factor, shift = unit / units["range"], (median - units["offset"]) / units["range"]
+    tables = {"season": dict(season), "monthly": dict(monthly)}
+    for table in filter(None, tables.values()):
+        own = table["channels"]
+        table["centre"] = table["centre"] * factor[None, own] + shift[None, own]
+        table["deviation"] = table["deviation"] * (factor * widening)[None, own]
+        shift[own] = 0  # A second table only adds to the first.
+    return tables, evidence.seasonal(residuals / widening[None])
+
+
+def range_units(
     sample: Values, runs: Sequence[Values], growing: Bool[np.ndarray, " channel"]
 ) -> tuple[Params, Bool[np.ndarray, " channel"]]:
     """The scale on which each channel runs from 0 to 1, and which have at most two values."""

@@ -151,6 +151,11 @@ class Method(Settings):
         return self.lead
 
     @property
+    def reads_blanks(self) -> bool:
+        """Whether a channel's blanks before its first reading reach it as NaN, and are not filled."""
+        return False
+
+    @property
     def calibrates_on_held_out(self) -> bool:
         """Whether only the held-out rows set the threshold. Otherwise all training rows do."""
         return self.validation > 0

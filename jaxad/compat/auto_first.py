@@ -1,7 +1,5 @@
-"""Version 1 of `auto`, kept so that detectors saved with it score as they did.
-
-It shares `views` and `profile` with today's version, so an edit to those changes old detectors.
-"""
+"""How `auto`'s first algorithm learns and pools. Its views are today's code, so an edit to those
+changes detectors saved in format 1, and their fixtures' test fails."""
 
 import math
 from collections.abc import Sequence
@@ -10,76 +8,52 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.data.scaling import Values
-from jaxad.models.auto import profile, views
-from jaxad.models.auto.profile import Stretch
-from jaxad.models.auto.views import Spans
-from jaxad.models.base.method import Params, Scores
+from jaxad.models.auto import evidence, profile, training, views
+from jaxad.models.auto.evidence import ByView, Plan
+from jaxad.models.auto.recipe import LINEAR, Spans
+from jaxad.models.base.method import Params, Scores, no_times
 
-# Past this size, training uses evenly spread stretches.
-_SAMPLE_VALUES, _SAMPLE_ROWS = 2**22, 2048
+# A training value is a glitch if it lies this many times the spread of the rest outside them.
+_GLITCH_SPREADS, _GLITCH_SHARE = 10, 0.001
 _COUNTED_CHANNELS = 8
 # The afterglow lifts a score towards this quantile of normal ones, and a little beyond it.
 _GLOW_QUANTILE, _GLOW_BEYOND = 0.99, 0.25
 _SMALLEST_DROP = 0.05
 
 
-def learn(runs: Sequence[Values], spans: Spans) -> Params:
+def learn(runs: Sequence[Values], plan: Plan) -> Params:
     """A profile of `runs`, with the evidence that each fold gets from a profile of the others."""
-    raw = _sampled(profile.stretches(runs, spans.lead), runs)
-    median, fence = profile.fences(np.concatenate([rows[spans.lead :] for rows, _ in raw]))
-
-    def cleaned(rows: Values) -> Values:
-        return np.where((rows < fence[:1]) | (rows > fence[1:]), median[None], rows)
-
-    step = profile.rows_at_once(len(median))
-    parts = [run[start : start + step] for run in runs for start in range(0, len(run), step)]
-    # A rare value may have missed the sample, so the kind of each channel comes from all rows.
-    ends = np.array([(rows.min(axis=0), rows.max(axis=0)) for rows in map(cleaned, parts)])
-    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
-    flag = np.ones(len(low), bool)
-    for rows in map(cleaned, parts):
-        flag &= ((rows == low[None]) | (rows == high[None])).all(axis=0)
-    units = {"offset": low, "range": np.where(high > low, high - low, 1)}
-
-    stretches = [
-        Stretch(profile.in_range_units(units, cleaned(rows)), start) for rows, start in raw
-    ]
-    learnt, held_out = profile.cross_validate(stretches, flag, spans)
+    rows = np.concatenate(runs)
+    outer = math.ceil(_GLITCH_SHARE * len(rows))
+    low, median, high = np.sort(rows, axis=0)[[outer, len(rows) // 2, -1 - outer], None]
+    reach = np.where(high > low, _GLITCH_SPREADS * (high - low), np.inf)
+    rows = np.where((rows < low - reach) | (rows > high + reach), median, rows)
+    runs = np.split(rows, np.cumsum([len(run) for run in runs])[:-1])
+    nowhere = np.zeros(rows.shape[1], bool)
+    units, flag = training.range_units(rows, runs, nowhere)
+    pieces = training.sample(runs, [no_times(len(run)) for run in runs], plan.recipe)
+    scaled = [profile.in_range_units(units, piece.values) for piece in pieces]
+    learnt, held_out = training.cross_validated(scaled, flag, nowhere, plan)
     # The first rows of a run have fewer views, and would make normal rows seem too quiet.
-    settled = profile.settling_rows(learnt, spans)
-    normal = [
-        _evidence(others, values, position, spans)[max(0, settled - position) :]
-        for others, (values, position) in zip(held_out, stretches, strict=True)
-    ]
-    extent = {"low": np.zeros_like(low), "high": (high > low).astype(np.float32)}
-    return learnt | units | extent | {"normal": np.concatenate(normal)}
+    settled = np.concatenate([np.arange(len(run)) for run in scaled]) >= plan.settling(learnt)
+    return learnt | units | {"low": np.zeros_like(low[0]), "normal": _summed(held_out)[settled]}
 
 
-def _sampled(stretches: list[Stretch], runs: Sequence[Values]) -> list[Stretch]:
-    share = max(_SAMPLE_ROWS, _SAMPLE_VALUES // runs[0].shape[1]) / sum(map(len, runs))
-    if share >= 1:
-        return stretches
-    count = max(profile.FOLDS, math.ceil(share * len(stretches)))
-    kept = np.linspace(0, len(stretches) - 1, count).round().astype(int)
-    return [stretches[index] for index in kept]
-
-
-def errors(params: Params, rows: Values, position: int, spans: Spans) -> Values:
+def errors(params: Params, rows: Values, position: int, plan: Plan) -> Values:
     """Each channel's evidence of a fault, for all rows but the first `spans.lead`."""
+    (recipe, spans, _), linear = plan, plan.of_kind(*LINEAR)
     step = profile.rows_at_once(rows.shape[1])
     found = np.empty((len(rows) - spans.lead, rows.shape[1]), np.float32)
     for start in range(0, len(found), step):
         part = profile.in_range_units(params, rows[start : start + spans.lead + step])
-        found[start : start + step] = _evidence(params, part, position + start, spans)
+        departures = views.departures(params, part, position + start, spans, linear, recipe)
+        by_view = evidence.profiled(params, departures, part, position + start, plan)
+        found[start : start + step] = _summed(by_view)
     return found
 
 
-def _evidence(learnt: Params, values: Values, position: int, spans: Spans) -> Values:
-    found = views.evidence(learnt, views.departures(learnt, values, position, spans)).mean(axis=0)
-    found *= views.channel_weights(learnt)[None]
-    found += views.stuck(learnt, values, position, spans)
-    lasting, blips = views.new_values(learnt, values, position, spans)
-    return found + (lasting + blips)
+def _summed(found: ByView) -> Values:
+    return np.sum([view.present * one for view, one in found.items()], axis=0)
 
 
 def warm_up(spans: Spans) -> int:
