@@ -1,4 +1,4 @@
-"""A column of times, however it is spelt, and notes on its gaps, repeats and order."""
+"""A column of times, however it is spelt."""
 
 import contextlib
 import re
@@ -29,6 +29,7 @@ class Times(NamedTuple):
     text: pd.Index
     day_first: bool | None = None  # if the order mattered
     year_first: bool = False  # as in 24-03-01
+    since_1970: bool = False  # whether they were such numbers, and so are in UTC
 
 
 def parse_times(column: Any, day_first: bool | None = None) -> pd.DatetimeIndex:
@@ -94,7 +95,8 @@ def read_times(
             return Times(None, shown)
         row = int(unread.argmax())
         raise JaxadError(_unreadable(place(row), shown[row]))
-    return Times(time.rename(None), shown, order, year_first)
+    counted = time_format in _PER_SECOND or (numeric and not time_format and not _is_compact(text))
+    return Times(time.rename(None), shown, order, year_first, counted and time.dtype.kind == "M")
 
 
 def is_epoch(numbers: np.ndarray) -> str | None:
@@ -138,7 +140,7 @@ def _formatted(text: pd.Series, time_format: str) -> pd.Index:
 
 def _from_numbers(text: pd.Series, unit: str | None) -> pd.Index:
     """Times since 1970 and 20240301 become dates; other numbers stay numbers."""
-    if unit is None and text.dropna().str.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?").all():
+    if unit is None and _is_compact(text):
         compact = read_dates(text).day_first
         if compact.notna().sum() == text.notna().sum():
             return compact
@@ -158,6 +160,11 @@ def _from_numbers(text: pd.Series, unit: str | None) -> pd.Index:
     within = np.abs(ticks.to_numpy(float, na_value=np.nan)) < 9.2e9 * _PER_SECOND[unit]
     whole = ticks.where(within, 0).to_numpy(np.int64).astype(f"datetime64[{unit}]")
     return pd.DatetimeIndex(whole).where(within).as_unit("ns" if unit == "ns" else "us")
+
+
+def _is_compact(text: pd.Series) -> bool:
+    pattern = r"(19|20)\d{6}(\d{4}|\d{6})?"
+    return all(part.str.fullmatch(pattern).all() for part in (text.dropna()[:1], text.dropna()))
 
 
 def _numbers(text: pd.Series) -> pd.Series:
@@ -215,67 +222,3 @@ def _crosses_midnight(time: pd.DatetimeIndex) -> bool:
     steps = abs(known[1:] - known[:-1])
     day = pd.Timedelta(days=1)
     return known.normalize().nunique() > 1 and steps.median() < day and steps.max() < 4 * day
-
-
-GAP_STEPS = 1.9  # One missed row makes a step of 2; jitter makes less.
-_SPREADSHEET_DAYS = (36_526, 55_000)  # from 2000 to 2050
-_FAULTS = (
-    "rows without a time",
-    "repeated times",
-    "rows out of order in time, used in the order given",
-    "gaps in time, of about twice the usual step or more",
-)
-
-
-class Pace:
-    """Counts the gaps, repeats and disorder in a table's times, which may come in blocks."""
-
-    def __init__(self) -> None:
-        self._counts = dict.fromkeys(_FAULTS, 0)
-        self._firsts: dict[str, str] = {}
-        self._remarks: dict[str, str] = {}
-        self._usual: float | None = None
-        self._last: np.ndarray | None = None  # the last tick of the block before
-
-    def add(self, times: Times, runs: Sequence[Any], place: Place) -> None:
-        """Take in rows, of which each of `runs` selects one series."""
-        time, text = times.time, times.text
-        if time is None:
-            for example in text[text != ""][:1]:
-                remark = f"times like {quoted(example)} were not understood: see --time_format="
-                self._remarks.setdefault("unread", remark)
-            return
-        known, every = time.notna(), np.arange(len(time))
-        ticks = time.asi8 if time.dtype.kind in "Mm" else time.to_numpy()
-        parts = [self._steps(ticks, every[run][known[run]], len(runs) == 1) for run in runs]
-        if not parts:
-            return
-        steps, after, back = map(np.concatenate, zip(*parts, strict=True))
-        if self._usual is None and (steps > 0).any():
-            self._usual = np.quantile(steps[steps > 0], 0.5, method="lower")
-        gaps = after[steps > GAP_STEPS * (self._usual or np.inf)]
-        for kind, rows in zip(_FAULTS, (every[~known], after[steps == 0], back, gaps), strict=True):
-            self._counts[kind] += len(rows)
-            if len(rows) and kind not in self._firsts:
-                where = (place(rows.min()), quoted(text[rows.min()]))
-                self._firsts[kind] = ", ".join(filter(None, where))
-        if len(back) > 1 and len(back) == (steps > 0).sum():
-            self._remarks["backwards"] = "time runs backwards: sort the rows, oldest first"
-        low, high = _SPREADSHEET_DAYS
-        if time.dtype.kind in "if" and ((ticks > low) & (ticks < high))[known].all():
-            remark = "times were kept as numbers: for a spreadsheet's days set --time_format=excel"
-            self._remarks["numbers"] = remark
-
-    def notes(self) -> list[str]:
-        counted = [kind for kind in _FAULTS if self._counts[kind]]
-        notes = [f"{k}: {self._counts[k]:,}, first at {self._firsts[k]}" for k in counted]
-        return [*notes, *self._remarks.values()]
-
-    def _steps(self, ticks: np.ndarray, rows: np.ndarray, alone: bool) -> tuple[np.ndarray, ...]:
-        """A series' steps in order of time, the row after each, and the rows that go back."""
-        own = ticks[rows]
-        if alone and self._last is not None and len(rows):
-            own, rows = np.concatenate([self._last, own]), np.concatenate([rows[:1], rows])
-        self._last = own[-1:] if len(own) else self._last
-        order = np.argsort(own, kind="stable")
-        return np.diff(own[order]), rows[order[1:]], rows[1:][own[1:] < own[:-1]]

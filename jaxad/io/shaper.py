@@ -1,12 +1,12 @@
-"""From rows as they were read to rows as they are scored: codes, counters and time steps.
+"""From rows as they were read to rows as they are scored: order, codes, counters and time steps.
 
-A whole table, the blocks of a file and the lines of a stream all pass through one `Shaper`, which
+A whole table, the blocks of a file and the lines of a stream all pass through `Shaper.step`, which
 is why they give the same rows.
 """
 
 import dataclasses
 import math
-from datetime import timedelta, timezone
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,61 +14,38 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
+from jaxad.io import clock, merging
+from jaxad.io.cells import quoted
+from jaxad.io.clock import Rows, State
+from jaxad.io.column_names import listed
 from jaxad.io.counters import LastCount, rates
 from jaxad.io.options import ReadOptions
-from jaxad.io.schema import Schema, Table, rows_by_code
+from jaxad.io.schema import Schema, Table
 from jaxad.io.sentinels import is_code
-from jaxad.io.timeline import PER_SECOND, Clock, Ticks
+from jaxad.io.timeline import PER_SECOND, Axis, is_newest_first, select_ranges, ticks_of
 from jaxad.io.units import parse_step, step_text
+from jaxad.notes import Note, summed
 
-MAX_CELLS = 2**28
-_FEWEST_STEPS, _MOST_STEPS = 20, 1000  # from which the sampling step is measured
-
-
-class Rows(NamedTuple):
-    """Arrays with one entry for each row. A long table has one column, and each row's `channel`."""
-
-    values: np.ndarray
-    ticks: np.ndarray  # NaN where there is no time
-    text: Any = None
-    labels: np.ndarray | None = None
-    groups: Any = None
-    channel: np.ndarray | None = None
-
-    def take(self, rows: Any) -> "Rows":
-        return Rows._make(None if part is None else part[rows] for part in self)
-
-    def by_group(self) -> dict[str, Any]:
-        """The rows of each group. Those of a single system have the empty name."""
-        if self.groups is None or len(self.groups) == 1:
-            return {"" if self.groups is None else self.groups[0]: slice(None)}
-        codes, names = pd.factorize(self.groups)
-        return dict(zip(names, rows_by_code(codes), strict=True))
-
-    def by_channel(self) -> dict[int, tuple[Any, int]]:
-        """Where in `values` each channel is, as its rows and its column."""
-        if self.channel is None:
-            return {column: (slice(None), column) for column in range(self.values.shape[1])}
-        return {int(self.channel[rows[0]]): (rows, 0) for rows in rows_by_code(self.channel)}
+_FEWEST_STEPS = 20  # from which the sampling step is measured
+_SPREADSHEET_DAYS = (36_526, 55_000)  # from 2000 to 2050
 
 
-def _joined(parts: list[Rows]) -> Rows:
-    arrays = zip(*parts, strict=True)
-    return Rows._make(
-        None if any(a is None for a in one) else np.concatenate(one) for one in arrays
-    )
+class Shaped(NamedTuple):
+    """Some rows, and what was done to them."""
+
+    rows: Rows
+    axis: Axis | None
+    notes: list[Note]
+    newest_first: bool = False  # whether they came so, and were reversed
+    merged: bool = False  # whether they are time steps, and no longer the rows that were given
 
 
-@dataclasses.dataclass
-class _Memory:
-    """What one group's later rows need of its earlier ones."""
-
-    counts: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # each a LastCount
-    latest: float = math.nan  # the tick of the last row, until the step has been checked
-    waiting: list[Rows] = dataclasses.field(default_factory=list)  # the rows of the open step
-    held: list[float] | None = None  # each series' last value, in a long table
-    resumed: float = -math.inf  # Earlier rows were seen before the state was restored.
-    restored: set[str] = dataclasses.field(default_factory=set)  # counters with no newer reading
+def rows_of(table: Table) -> Shaped:
+    """A table's rows as they stand."""
+    count = len(table.values)
+    ticks, axis = (np.full(count, np.nan), None) if table.time is None else ticks_of(table.time)
+    columns = (table.time_text, table.labels, table.channel, table.groups, table.stretch)
+    return Shaped(Rows(table.values, ticks, np.arange(count), *columns), axis, [])
 
 
 class Shaper:
@@ -76,285 +53,233 @@ class Shaper:
 
     Args:
         schema: that of the training table.
-        options: of which `resample` overrides the schema's.
+        options: of which `resample` overrides the schema's, and the ranges choose rows.
 
     Examples:
-        >>> from jaxad.io import table_from_frame
+        >>> from jaxad.io import Reader, table_from_frame
         >>> schema = table_from_frame({"sent_total": [0, 5, 10, 20]}).schema
-        >>> shaper = Shaper(schema)
+        >>> reader, shaper = Reader(schema, ReadOptions()), Shaper(schema, ReadOptions())
+        >>> state = shaper.init()
         >>> for count in (30, 37):
-        ...     row = {"sent_total": [count]}
-        ...     print(table_from_frame(row, expect=schema, shaper=shaper).values)
+        ...     state, shaped = shaper.step(state, reader.rows({"sent_total": count}))
+        ...     print(shaped.rows.values)
         [[nan]]
         [[7.]]
     """
 
-    def __init__(self, schema: Schema, options: ReadOptions | None = None) -> None:
-        self.schema, self.resample = schema, schema.resample
-        if options and options.resample:
-            self.resample = None if options.is_off("resample") else parse_step(options.resample)
-        self.alignment = schema.alignment
-        self.clock: Clock | None = None
-        position = {name: channel for channel, name in enumerate(schema.channels)}
-        self._codes = {position[name]: codes for name, codes in schema.sentinels.items()}
-        self._counters = [position[name] for name in schema.counters]
-        self._is_state = np.array([name in schema.states for name in schema.channels])
-        self._memories: dict[str, _Memory] = {}
-        self._steps: list[float] | None = []  # None once they have been checked
-        self._notes: dict[str, str] = {}
-        self._told = 0
+    def __init__(self, schema: Schema, options: ReadOptions) -> None:
+        self.schema, self.options, resample = schema, options, schema.resample
+        if options.resample:
+            resample = None if options.is_off("resample") else parse_step(options.resample)
+        self.merger = merging.Merger(schema, resample, schema.alignment)
+        self._position = {name: channel for channel, name in enumerate(schema.channels)}
 
-    def push(self, rows: Rows, clock: Clock | None, last: bool) -> Rows:
-        """The rows that are ready. Unless they are the `last`, each group's open step waits."""
-        self.clock = clock or self.clock
-        merging = self.merges(rows)
-        if merging and clock is None and len(rows.ticks):
+    def init(self) -> State:
+        """The state before any row. Only once `call` has been raised does it remember rows."""
+        return {"call": 0, "axis": None, "steps": [], "usual": None, "groups": {}}
+
+    def step(
+        self, state: State, table: Table, last: bool = False, may_turn: bool = True
+    ) -> tuple[State, Shaped]:
+        """The next state, and the rows that are ready.
+
+        Args:
+            state: what `init` or the last step gave.
+            table: the next rows, as they were read.
+            last: whether every series ends here. Otherwise the steps that are still open wait.
+            may_turn: whether rows that come newest first are reversed.
+
+        Returns:
+            The state and the rows, each numbered by its place in `table`, or else -1.
+        """
+        return self.shape(state, self.select(table, may_turn), table.place, last)
+
+    def select(self, table: Table, may_turn: bool = True) -> Shaped:
+        """The rows in the wanted ranges, oldest first. This much needs no state."""
+        (rows, axis, notes, *_), options, turned = rows_of(table), self.options, False
+        if rows.channel is not None:
+            rows = rows.where(rows.channel >= 0).in_order()
+        elif may_turn and axis and rows.size > 2 and not self.schema.legacy:
+            if turned := is_newest_first(rows.ticks, [index for _, index in rows.runs()]):
+                rows = rows.take(slice(None, None, -1))
+                notes.append(Note("rows came newest first", detail="they were put in time order"))
+        if options.start or options.stop or options.exclude:
+            marks = rows.ticks if axis else rows.numbers * PER_SECOND
+            kept, excluded = select_ranges(marks, axis, options, self.schema.day_first)
+            if rows.size and not kept.any():
+                text = rows.text if axis and rows.text is not None else rows.numbers
+                span = f"from {text[0]} to {text[-1]}"
+                raise JaxadError(f"--start, --stop and --exclude leave none of the rows {span}")
+            if len(excluded):
+                rows = rows._replace(stretch=np.searchsorted(excluded, marks, side="right"))
+            detail = f"{(~kept).sum():,} of {rows.size:,}"
+            notes.append(Note("rows left out by --start, --stop or --exclude", detail=detail))
+            rows = rows.where(kept)
+        return Shaped(rows, axis, notes, turned)
+
+    def shape(
+        self, state: State, given: Shaped, place: Callable[[int], str], last: bool
+    ) -> tuple[State, Shaped]:
+        """The rest of `step`, for what `select` gave."""
+        rows, notes, merger, groups = given.rows, list(given.notes), self.merger, state["groups"]
+        axis = given.axis if rows.size or not state["axis"] else Axis.restored(state["axis"])
+        merged = rows.channel is not None or bool(merger.resample)
+        if merged and rows.size:
+            merger = self._checked_merger(rows, axis, is_whole=last and not groups)
+            notes += merger.notes(rows) if last and not groups else []
+        if not last and rows.stretch is not None:
+            rows = rows._replace(stretch=None)  # A series that goes on is not parted.
+        runs = rows.runs()
+        if last:
+            present = {name for name, _ in runs}
+            runs += [(name, slice(0)) for name in groups if name not in present]
+        groups, ready = dict(groups), []
+        for name, index in runs:
+            own = groups.get(name, {})
+            groups[name], part = self._series(own, rows.take(index), state, axis, merger, last, notes)
+            if part.size:
+                groups[name]["before"] = float(part.ticks[-1])
+                merged |= "merging" in groups[name]
+                part = part._replace(groups=np.full(part.size, name, object) if name else None)
+                ready.append((own.get("before", math.nan), part))
+            if last:
+                del groups[name]
+        state = state | {"groups": groups, "axis": axis.stored() if axis else state["axis"]}
+        if axis and ready:
+            state = self._paced(state, ready, axis, place, last, notes)
+        elif rows.text is not None and not axis:
+            for text in [text for text in rows.text[:100] if isinstance(text, str) and text][:1]:
+                kind = f"times like {quoted(text)} were not understood"
+                notes.append(Note(kind, detail="see --time_format="))
+        width, none = len(self.schema.channels), rows.take(slice(0))
+        none = none._replace(values=np.zeros((0, width)), channel=None)
+        rows = clock.joined([none, *(part for _, part in ready)])
+        if len(ready) > 1:
+            rows = rows.take(np.argsort(rows.ticks if merged else rows.numbers, kind="stable"))
+        return state, Shaped(rows, axis, summed(notes), given.newest_first and not merged, merged)
+
+    def _checked_merger(self, rows: Rows, axis: Axis | None, is_whole: bool) -> merging.Merger:
+        if axis is None:
             raise JaxadError("long tables and --resample= need times: set --time_column=")
-        if merging and not (np.isfinite(rows.ticks).all() and (np.diff(rows.ticks) >= 0).all()):
-            if (timeless := np.isnan(rows.ticks).sum()) > 0:
-                self.note("rows without a time were skipped", "they belong to no step")
-            rows = rows.take(np.argsort(rows.ticks, kind="stable")[: len(rows.ticks) - timeless])
-        if self._codes or self._counters:
+        if axis.kind == "m" and (np.diff(rows.ticks) < 0).any():
+            raise JaxadError("times of day start again, so --resample= needs the dates as well")
+        if is_whole and not self.merger.alignment:
+            return dataclasses.replace(self.merger, alignment=self.alignment(rows, axis))
+        return self.merger
+
+    def alignment(self, rows: Rows, axis: Axis) -> float | None:
+        """The step on which a long table's series can meet, or None if they need none."""
+        is_settled = rows.channel is None or self.schema.on_grid
+        return None if is_settled else merging.alignment(rows, axis)
+
+    def _series(
+        self,
+        own: State,
+        rows: Rows,
+        state: State,
+        axis: Axis | None,
+        merger: merging.Merger,
+        last: bool,
+        notes: list[Note],
+    ) -> tuple[State, Rows]:
+        """One series' next state and ready rows. It adds to `notes`."""
+        own, step = dict(own), (self.schema.step or 0) * PER_SECOND
+        merged = rows.channel is not None or bool(merger.resample)
+        merged |= not rows.size and "merging" in own
+        if axis and state["call"] and rows.size:
+            rows, latest = rows.in_order() if merged else rows, own.get("before", -math.inf)
+            own["seen"], rows, found = clock.unseen(
+                own.get("seen", {}), rows, state["call"], axis, step, latest, merged
+            )
+            notes += found
+        if merged:
+            timeless = np.isnan(rows.ticks)
+            notes += [Note(clock.TIMELESS, timeless.sum())] if timeless.any() else []
+            rows = rows.where(~timeless).in_order()
+        if axis and axis.kind == "M":
+            own["leaps"], rows, found = clock.possible(own.get("leaps", {}), rows, step, last)
+            notes += found
+        if rows.size and (self.schema.sentinels or self.schema.counters):
             rows = self.without_codes(rows)
-            for group, index in rows.by_group().items() if self._counters else ():
-                rows.values[index] = self._rates(rows.take(index), self._memory(group), clock)
-        if merging:
-            rows = self._merged(rows, last)
-        return self._paced(rows, last)
-
-    def flush(self) -> Table:
-        """The rows of the steps that are still open, at the end of a stream."""
-        return self.table(self.remaining())
-
-    def remaining(self) -> Rows:
-        return self._paced(self._merged(self._no_rows(), last=True), last=True)
-
-    def merges(self, rows: Rows) -> bool:
-        """Whether rows such as these are merged, and so do not come out one for one."""
-        return rows.channel is not None or bool(self.resample)
-
-    def row_ticks(self, ticks: Ticks) -> Ticks:
-        """The time of the merged row that each reading belongs to."""
-        if not (step := self.resample or self.alignment):
-            return ticks
-        size = round(step * PER_SECOND)
-        # Series that are polled on the minute come a little early or late, so take the nearest.
-        return np.floor(ticks / size + (0 if self.resample else 0.5)) * size
-
-    def table(self, rows: Rows) -> Table:
-        """Merged rows as a table."""
-        schema, clock, groups = self.schema, self.clock, None
-        if rows.groups is not None:
-            groups = pd.Categorical.from_codes(*pd.factorize(rows.groups))
-        return Table(
-            values=rows.values,
-            channels=schema.channels,
-            time=clock.to_index(rows.ticks) if clock else None,
-            time_text=pd.Index(rows.text, dtype="string") if clock else None,
-            labels=rows.labels,
-            time_column=",".join(schema.time_columns) or None,
-            label_column=None,
-            left_out={},
-            notes=tuple(self.take_notes()),
-            schema=schema,
-            groups=groups,
-            group_column=",".join(schema.group_columns) or None,
-        )
-
-    def note(self, kind: str, details: str) -> None:
-        self._notes.setdefault(kind, f"{kind}: {details}")
-
-    def take_notes(self) -> list[str]:
-        """The notes that are new since the last call. Each kind comes once."""
-        new, self._told = list(self._notes.values())[self._told :], len(self._notes)
-        return new
-
-    def state(self) -> dict[str, Any]:
-        """All that later rows depend on, as plain lists and numbers, of which some may be NaN."""
-        groups = {}
-        for name, memory in self._memories.items():
-            parts = _joined(memory.waiting) if memory.waiting else ()
-            waiting = [None if part is None else part.tolist() for part in parts]
-            groups[name] = vars(memory) | {"waiting": waiting, "counts": dict(memory.counts)}
-            del groups[name]["resumed"], groups[name]["restored"]
-        offset = pd.Timestamp.now(self.clock.zone).utcoffset() if self.clock else None
-        return {
-            "groups": groups,
-            "resample": self.resample,
-            "clock": self.clock and self.clock.kind,
-            "utc_offset": None if offset is None else offset.total_seconds(),
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Carry on from the `state` of a shaper with the same schema and options."""
-        try:
-            if state["resample"] != self.resample:
-                raise JaxadError("the state was saved under another --resample=: start a new one")
-            offset, memories = state["utc_offset"], {}
-            zone = None if offset is None else timezone(timedelta(seconds=offset))
-            for name, saved in state["groups"].items():
-                memory = memories[name] = _Memory(**saved | {"waiting": []})
-                memory.counts, memory.restored = dict(memory.counts), set(memory.counts)
-                if saved["waiting"]:
-                    kinds = (float, float, object, bool, object, int)
-                    parts = zip(saved["waiting"], kinds, strict=True)
-                    rows = Rows._make(p if p is None else np.array(p, kind) for p, kind in parts)
-                    memory.waiting, memory.resumed = [rows], float(rows.ticks.max())
-            self.clock, self._memories = state["clock"] and Clock(state["clock"], zone), memories
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            if isinstance(error, JaxadError):
-                raise
-            raise JaxadError("the saved state of the reader is damaged") from None
+            own["counts"] = self._to_rates(own.get("counts", {}), rows, axis, notes)
+        if merged and axis:
+            own["merging"], rows, found = merger.step(own.get("merging", {}), rows, axis, last)
+            notes += found
+        return own, rows
 
     def without_codes(self, rows: Rows) -> Rows:
         """A copy in which each code for no reading is NaN."""
-        values = rows.values.astype(float)
-        for channel, place in rows.by_channel().items() if self._codes else ():
-            if codes := self._codes.get(channel):
-                values[place] = np.where(is_code(values[place], codes), np.nan, values[place])
+        values, places = rows.values.astype(float), rows.by_channel()
+        for name, codes in self.schema.sentinels.items():
+            if (at := places.get(self._position[name])) is not None:
+                values[at] = np.where(is_code(values[at], codes), np.nan, values[at])
         return rows._replace(values=values)
 
-    def _memory(self, group: str) -> _Memory:
-        return self._memories.setdefault(group, _Memory())
-
-    def _no_rows(self) -> Rows:
-        none = np.zeros(0, object)
-        groups = none if self.schema.group_columns else None
-        return Rows(np.zeros((0, len(self._is_state))), np.zeros(0), none, None, groups)
-
-    def _rates(self, rows: Rows, memory: _Memory, clock: Clock | None) -> np.ndarray:
-        """One group's values, with each counter's rise since its last reading, per second."""
-        schema, places = self.schema, rows.by_channel()
-        by_time = schema.step and clock and clock.timed == schema.timed
+    def _to_rates(self, counts: State, rows: Rows, axis: Axis | None, notes: list[Note]) -> State:
+        """Put in each counter's place its rise since its last reading, per second."""
+        schema, places, counts = self.schema, rows.by_channel(), dict(counts)
+        by_time = schema.step and axis and axis.timed == schema.timed
         step = (schema.step or 1) * PER_SECOND
-        for channel in self._counters:
-            if channel not in places:
+        for name in schema.counters:
+            if (at := places.get(self._position[name])) is None:
                 continue
-            name, place = schema.channels[channel], places[channel]
-            counts, ticks = rows.values[place], rows.ticks[place[0]]
-            past = LastCount(*memory.counts.get(name, ()))
+            ticks = rows.ticks[at[0]]
             if not by_time:  # Rows are a usual step apart, and ticks count from the next row.
-                ticks = np.arange(len(counts)) * step
-            rows.values[place], latest, was_reset = rates(counts, ticks, past)
-            if not by_time:
-                latest = latest._replace(tick=latest.tick - len(counts) * step)
-            # After a restore, a file that was seen before must not set the counter back.
-            dated = by_time and clock and clock.kind == "M"
-            if not (dated and name in memory.restored and latest.tick <= past.tick):
-                memory.restored.discard(name)
-                memory.counts[name] = list(latest)
-            if was_reset:
-                self.note("counters were reset", f"first {name}; such a row has no rate")
-        return rows.values
+                ticks = np.arange(len(ticks)) * step
+            past = LastCount(*counts.get(name, ()))
+            rows.values[at], past, was_reset = rates(rows.values[at], ticks, past)
+            counts[name] = list(past if by_time else past._replace(tick=past.tick - len(ticks) * step))
+            if was_reset and not any(note.kind == "counters were reset" for note in notes):
+                detail = f"first {name}; such a row has no rate"
+                notes.append(Note("counters were reset", detail=detail))
+        return counts
 
-    def _merged(self, rows: Rows, last: bool) -> Rows:
-        """One row for each group and step."""
-        step, ready = self.resample or self.alignment, []
-        groups = rows.by_group() if len(rows.ticks) else {}
-        for group, index in groups.items():
-            memory, new = self._memory(group), rows.take(index)
-            new = new._replace(
-                text=None if step else np.asarray(new.text, object),
-                groups=None if new.groups is None else np.full(len(new.ticks), group, object),
-            )
-            if memory.waiting:
-                opened = self.row_ticks(memory.waiting[0].ticks[:1])[0]
-                # In a long table, the other series of the last time may be yet to come.
-                seen = new.ticks < memory.resumed + (new.channel is None) / 2
-                late = self.row_ticks(new.ticks) < opened
-                if (late & ~seen).any():
-                    self.note(
-                        "rows that came after later ones were skipped",
-                        "sort the stream by time, or score it as a file",
-                    )
-                new = new.take(~(late | seen))
-                if (self.row_ticks(new.ticks) == opened).all():
-                    memory.waiting += [new] if len(new.ticks) else []
-                    continue
-                new = _joined([*memory.waiting, new])
-            starts = self.row_ticks(new.ticks)
-            closed = len(starts) if last else int(np.searchsorted(starts, starts[-1]))
-            memory.waiting = [] if last else [new.take(np.arange(closed, len(starts)))]
-            ready += [self._steps_of(new.take(slice(closed)), memory, step)] if closed else []
-        for memory in self._memories.values() if last else ():
-            if memory.waiting:
-                ready.append(self._steps_of(_joined(memory.waiting), memory, step))
-                memory.waiting = []
-        if not ready:
-            return self._no_rows()
-        rows = _joined(ready)
-        rows = rows.take(np.argsort(rows.ticks, kind="stable")) if len(ready) > 1 else rows
-        if step and self.clock:
-            ticks, codes = np.unique(rows.ticks, return_inverse=True)
-            rows = rows._replace(text=self.clock.texts(ticks, step)[codes])
-        return rows
+    def _paced(
+        self,
+        state: State,
+        runs: list[tuple[float, Rows]],
+        axis: Axis,
+        place: Callable[[int], str],
+        last: bool,
+        notes: list[Note],
+    ) -> State:
+        """Add notes on the rows' order, and compare the first of their steps with training's."""
+        steps, found = clock.disorder(runs, state["usual"], place)
+        if state["usual"] is None:
+            steps = np.concatenate([state["steps"], steps])
+            if len(steps) < (3 if last else _FEWEST_STEPS):
+                state = state | {"steps": steps.tolist()}
+            else:
+                state = state | {"steps": [], "usual": np.quantile(steps, 0.5, method="lower")}
+                notes += self._other_step(steps / PER_SECOND, axis)
+            days, (low, high) = runs[0][1].ticks / PER_SECOND, _SPREADSHEET_DAYS
+            if not axis.timed and not ((days <= low) | (days >= high)).any() and len(days) > 1:
+                detail = "for a spreadsheet's days set --time_format=excel"
+                found.append(Note("times were kept as numbers", detail=detail))
+        notes += found
+        return state
 
-    def _steps_of(self, rows: Rows, memory: _Memory, step: float | None) -> Rows:
-        """One group's rows, of whole steps, as one row for each step."""
-        rows = rows.take(np.argsort(rows.ticks, kind="stable"))
-        starts = self.row_ticks(rows.ticks)
-        ticks, first, row = np.unique(starts, return_index=True, return_inverse=True)
-        width = len(self._is_state)
-        if rows.channel is None:
-            values = _averaged(rows.values, first, self._is_state)
-        else:
-            if len(ticks) * width > MAX_CELLS:
-                raise JaxadError(
-                    f"{width:,} series at {len(ticks):,} times is over the limit of {MAX_CELLS:,}"
-                    " cells: choose some with --columns=, or a longer step with --resample="
-                )
-            cells = row * width + rows.channel
-            order = np.argsort(cells, kind="stable")
-            filled, edges = np.unique(cells[order], return_index=True)
-            if len(filled) < len(cells) and not step and memory.resumed < ticks[0]:
-                self.note("readings of one series at one time were averaged", "see --name_column=")
-            values = np.full((len(ticks) + 1, width), np.nan)  # Row 0 is what came before.
-            source = np.zeros((len(ticks), width), int)
-            is_state = self._is_state[filled % width, None]
-            values[1:].flat[filled] = _averaged(rows.values[order], edges, is_state)[:, 0]
-            source.flat[filled] = filled // width + 1
-            if self.alignment:  # A value stands until the next, as in a log of changes.
-                values[0] = memory.held or np.nan
-                source = np.maximum.accumulate(source)
-            values = np.take_along_axis(values, source, axis=0)
-            memory.held = values[-1].tolist() if self.alignment else None
-        labels = None if rows.labels is None else np.logical_or.reduceat(rows.labels, first)
-        return rows.take(first)._replace(values=values, ticks=ticks, labels=labels, channel=None)
-
-    def _paced(self, rows: Rows, last: bool) -> Rows:
-        """The same rows, after comparing the first of their steps with those of training."""
-        schema = self.schema
-        comparable = self.clock and self.clock.timed == schema.timed
-        if self._steps is None or not (schema.step and comparable):
-            return rows
-        for group, index in rows.by_group().items() if len(rows.ticks) else ():
-            memory, ticks = self._memory(group), rows.ticks[index][:_MOST_STEPS]
-            steps = np.diff(np.sort(ticks), prepend=memory.latest) / PER_SECOND
-            self._steps += steps[steps > 0].tolist()
-            memory.latest = float(ticks[-1])
-        if len(self._steps) >= (3 if last else _FEWEST_STEPS):
-            self._compare_steps(np.array(self._steps), schema.step)
-            self._steps = None
-        return rows
-
-    def _compare_steps(self, steps: Float[np.ndarray, " step"], trained: float) -> None:
-        usual = float(np.median(steps))
-        if 0.75 < usual / trained < 4 / 3 or np.mean(np.abs(steps / usual - 1) < 0.1) < 0.6:
-            return
+    def _other_step(self, steps: Float[np.ndarray, " step"], axis: Axis) -> list[Note]:
+        usual, trained = float(np.median(steps)), self.schema.step
+        if not trained or axis.timed != self.schema.timed or 0.75 < usual / trained < 4 / 3:
+            return []
+        if np.mean(np.abs(steps / usual - 1) < 0.1) < 0.6:
+            return []
         now, then = (step_text(step, self.schema.timed) for step in (usual, trained))
         cure = f"add --resample={then}" if usual < trained else f"fit again with --resample={now}"
-        self.note(
-            "the sampling step differs from training's",
-            f"{now} here and {then} there, so alarms may be false; {cure}",
-        )
+        detail = f"{now} here and {then} there, so alarms may be false; {cure}"
+        return [Note("the sampling step differs from training's", detail=detail)]
 
+    def newest(self, state: State, group: str) -> tuple[float, Any] | None:
+        """The tick and the text of a group's latest time step, if that is still open."""
+        own = state["groups"].get(group, {}).get("merging", {})
+        return self.merger.newest(own, Axis.restored(state["axis"])) if own else None
 
-def _averaged(values: np.ndarray, starts: np.ndarray, is_state: np.ndarray) -> np.ndarray:
-    """The mean of the readings in each stretch of rows. States have no mean, so the last stands."""
-    known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        sums = np.add.reduceat(np.where(known, values, 0), starts, dtype=float)
-        means = sums / np.add.reduceat(known, starts, dtype=int)
-    # Rounding must not make a constant vary.
-    means = np.clip(means, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts))
-    return np.where(is_state, values[np.append(starts[1:], len(values)) - 1], means)
+    def waiting(self, state: State) -> list[Note]:
+        """A note on the time steps that wait for a late series, if any do."""
+        steps, late = 0, set[str]()
+        for own in state["groups"].values():
+            if awaited := own.get("merging", {}).get("awaited"):
+                steps, late = steps + awaited[0], late | {self.schema.channels[awaited[1]]}
+        kind = "time steps wait for a late series, and a later call will score them"
+        return [Note(kind, steps, f"for {listed(sorted(late))}")] if steps else []

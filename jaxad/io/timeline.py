@@ -1,4 +1,4 @@
-"""Times as numbers, and what is done with them: order, steps and ranges."""
+"""Times as numbers, and what is done with them: zones, order, steps and ranges."""
 
 import contextlib
 import dataclasses
@@ -6,6 +6,7 @@ import functools
 import math
 import re
 import warnings
+import zoneinfo
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
@@ -19,18 +20,25 @@ from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
 from jaxad.io.grid import TEXT, row_number
 from jaxad.io.options import ReadOptions
-from jaxad.io.parse_times import GAP_STEPS, Place, Times, read_times
+from jaxad.io.parse_times import Place, Times, read_times
 from jaxad.io.schema import Schema
 
 # Microseconds, or millionths of a time column's own unit. Floats hold them exactly, and NaN too.
 Ticks = Real[np.ndarray, " time"]
 PER_SECOND = 1e6
-_DAY = 86_400 * PER_SECOND
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+HOUR, DAY = 3600 * PER_SECOND, 86_400 * PER_SECOND
+GAP_STEPS = 1.9  # One missed row makes a step of 2; jitter makes less.
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_TICKS_A_UNIT = {"s": 1e6, "ms": 1e3, "us": 1.0}
 _MOST_FAILURES = 20
+# Many zones change their clocks together. Of those that fit, one of these is likeliest to be meant.
+_USUAL_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+)
 
 
-class Clock(NamedTuple):
+class Axis(NamedTuple):
     """What ticks stand for."""
 
     kind: str  # as in NumPy: M for dates, m for durations, f for plain numbers
@@ -39,6 +47,27 @@ class Clock(NamedTuple):
     @property
     def timed(self) -> bool:
         return self.kind != "f"
+
+    def stored(self) -> list[str | None]:
+        return [self.kind, zone_name(self.zone)]
+
+    @classmethod
+    def restored(cls, stored: Sequence[Any]) -> "Axis":
+        return cls(stored[0], zone_of(stored[1]))
+
+    def local(self, ticks: Ticks, training_zone: str | None) -> Ticks:
+        """The wall clock at these times, or NaN if they are no dates.
+
+        It is that of training's zone, so that an instant means the same however it is spelt.
+        """
+        if self.kind != "M":
+            return np.full(len(ticks), np.nan)
+        if self.zone is None:
+            return ticks
+        zone = zone_of(training_zone) or self.zone
+        if (offset := zone.utcoffset(None)) is not None:
+            return ticks + offset.total_seconds() * PER_SECOND
+        return ticks_of(Axis("M", zone).to_index(ticks).tz_localize(None))[0]
 
     def to_index(self, ticks: Ticks) -> pd.Index:
         if not self.timed:
@@ -57,21 +86,66 @@ class Clock(NamedTuple):
         return np.array([one.isoformat(" ", precision) for one in index.to_pydatetime()], object)
 
 
-def ticks_of(time: pd.Index) -> tuple[Ticks, Clock]:
+def ticks_of(time: pd.Index) -> tuple[Ticks, Axis]:
     if time.dtype.kind not in "Mm":
-        return np.round(time.to_numpy(float) * PER_SECOND, 3), Clock("f")
-    ticks = np.where(time.isna(), np.nan, time.as_unit("us").asi8)
-    return ticks, Clock(time.dtype.kind, getattr(time, "tz", None))
+        return np.round(time.to_numpy(float) * PER_SECOND, 3), Axis("f")
+    counts = (time.as_unit("us") if time.unit == "ns" else time).asi8
+    is_gap = counts == np.iinfo(np.int64).min
+    ticks = np.where(is_gap, np.nan, counts * _TICKS_A_UNIT.get(time.unit, 1.0))
+    return ticks, Axis(time.dtype.kind, getattr(time, "tz", None))
 
 
-def tick_of(time: Any) -> tuple[float, Clock | None]:
-    """As `ticks_of`, for one time or None."""
-    if isinstance(time, datetime):
-        since = time - (_EPOCH.replace(tzinfo=UTC) if time.tzinfo else _EPOCH)
-        return since // _MICROSECOND, Clock("M", time.tzinfo)
-    if isinstance(time, timedelta):
-        return time // _MICROSECOND, Clock("m")
-    return (math.nan, None) if time is None else (round(time * PER_SECOND, 3), Clock("f"))
+def zone_name(zone: tzinfo | None) -> str | None:
+    """A zone's name in the database, or else its minutes ahead of UTC if they never change."""
+    if zone is None:
+        return None
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(offset // timedelta(minutes=1))
+    file = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]  # as dateutil has it
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or file or None
+
+
+@functools.lru_cache
+def zone_of(name: str | None) -> tzinfo | None:
+    """Undo `zone_name`."""
+    if name is None:
+        return None
+    if name.lstrip("-").isdecimal():
+        return timezone(timedelta(minutes=int(name)))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError):
+        raise JaxadError(f"the time zone {name} is not known here: install tzdata") from None
+
+
+def training_zone(times: Times | None) -> str | None:
+    """What a schema keeps of its table's zone. Times on a wall clock have none."""
+    zone = UTC if times and times.since_1970 else getattr(times and times.time, "tz", None)
+    return zone_name(zone)
+
+
+def zoned(utc: pd.DatetimeIndex, minutes: np.ndarray) -> pd.DatetimeIndex:
+    """Instants in the zone that gives each the offset it was spelt with. If none does, in UTC."""
+    known = np.flatnonzero(utc.notna())
+    changes = np.flatnonzero(np.diff(minutes[known]))[:50]
+    if not len(changes):
+        return utc.tz_convert(timezone(timedelta(minutes=int(minutes[known[:1]].sum()))))
+    sample = known[np.r_[changes, changes + 1]]
+    spelt = list(zip(utc[sample].floor("s").to_pydatetime(), minutes[sample] * 60, strict=True))
+    for names in (lambda: _USUAL_ZONES, lambda: sorted(zoneinfo.available_timezones())):
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, OverflowError):
+            for zone in map(zoneinfo.ZoneInfo, names()):
+                if all(t.astimezone(zone).utcoffset().total_seconds() == s for t, s in spelt):
+                    return utc.tz_convert(zone)
+    return utc
+
+
+def may_repeat(tick: float) -> bool:
+    """Whether clocks may go back over this hour, in Europe, North America or Australasia."""
+    if (tick // DAY) % 7 != 3 or not HOUR <= tick % DAY < 4 * HOUR:  # 1970 began on a Thursday.
+        return False
+    sunday = _EPOCH + timedelta(days=tick // DAY)
+    return (sunday.month == 10 and sunday.day >= 25) or (sunday.month in (4, 11) and sunday.day <= 7)
 
 
 def later_times(
@@ -84,11 +158,12 @@ def later_times(
         with contextlib.suppress(JaxadError):  # This file may spell its times in a usual way.
             times = read_times(columns, earlier.time_format, *hints)
     times = times or read_times(columns, options.time_format, *hints)
-    # One offset throughout keeps the hour of the day the same in every file, block and line.
-    zoned = times.time is not None and isinstance(getattr(times.time, "tz", None), timezone)
-    if zoned and earlier.utc_offset is not None and columns[0].dtype.kind != "M":
-        zone = timezone(timedelta(minutes=earlier.utc_offset))
-        return times._replace(time=pd.DatetimeIndex(times.time).tz_convert(zone))
+    # One zone throughout keeps a time's spelling the same in every file, block and line.
+    zone, time = zone_of(earlier.zone), times.time
+    if zone and times.since_1970 and zone != UTC:
+        time = pd.DatetimeIndex(time).tz_localize(UTC)
+    if zone and getattr(time, "tz", None) and columns[0].dtype.kind != "M":
+        return times._replace(time=pd.DatetimeIndex(time).tz_convert(zone))
     return times
 
 
@@ -103,8 +178,7 @@ class TimeReader:
         self._quick: Callable[[str], Any] | None = None
         self._latest: tuple[str, Any] = ("", None)
         self._failures = 0
-        offset = schema.utc_offset
-        self._zone = None if offset is None else timezone(timedelta(minutes=offset))
+        self._zone = zone_of(schema.zone)
 
     def __call__(self, text: str) -> Any:
         if text != self._latest[0]:
@@ -135,7 +209,7 @@ class TimeReader:
             self._schema = dataclasses.replace(self._schema, day_first=times.day_first)
         ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, pd.Timedelta]
         ways.append(lambda text: pd.Timedelta(f"{text}:00"))
-        ways += [functools.partial(_since_1970, scale) for scale in (1, 1e3, 1e6, 1e9)]
+        ways += [functools.partial(_since_1970, zone, scale) for zone in (None, UTC) for scale in (1, 1e3, 1e6, 1e9)]
         ways += [functools.partial(_strptime, spelling) for spelling in self._spellings(text)]
         time = times.time[0]
         self._quick = next((way for way in ways if self._quickly(way, text) == time), None)
@@ -159,8 +233,8 @@ def _number(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
 
 
-def _since_1970(per_second: float, text: str) -> datetime:
-    return _EPOCH + timedelta(seconds=float(text) / per_second)
+def _since_1970(zone: tzinfo | None, per_second: float, text: str) -> datetime:
+    return _EPOCH.replace(tzinfo=zone) + timedelta(seconds=float(text) / per_second)
 
 
 def _strptime(spelling: str, text: str) -> datetime:
@@ -188,13 +262,13 @@ def usual_steps(ticks: Ticks, series: Sequence[Any]) -> tuple[float | None, floa
 
 
 def select_ranges(
-    ticks: Ticks, clock: Clock | None, options: ReadOptions, day_first: bool | None
+    ticks: Ticks, axis: Axis | None, options: ReadOptions, day_first: bool | None
 ) -> tuple[Bool[np.ndarray, " time"], Float[np.ndarray, " range"]]:
     """Which rows `start`, `stop` and `exclude` keep, and where each excluded range begins."""
 
     def within(first: str | None, last: str | None, flags: Sequence[str]) -> np.ndarray:
-        low = _bound(first, flags[0], clock, options, day_first)[0] if first else -np.inf
-        high = _bound(last, flags[1], clock, options, day_first)[1] if last else np.inf
+        low = _bound(first, flags[0], axis, options, day_first)[0] if first else -np.inf
+        high = _bound(last, flags[1], axis, options, day_first)[1] if last else np.inf
         if low > high:
             raise JaxadError(f"--{flags[0]}: the range from {first} to {last} runs backwards")
         return (ticks >= low) & (ticks <= high)
@@ -215,7 +289,7 @@ def _ends(text: str) -> Sequence[str]:
 
 
 def _bound(
-    text: str, flag: str, clock: Clock | None, options: ReadOptions, day_first: bool | None
+    text: str, flag: str, axis: Axis | None, options: ReadOptions, day_first: bool | None
 ) -> tuple[float, float]:
     """The first and the last tick that a typed time stands for."""
     time = None
@@ -224,20 +298,20 @@ def _bound(
             found = read_times([pd.Series([text])], time_format, None, day_first).time
         except JaxadError:
             continue
-        if found is not None and ticks_of(found)[1].kind == (clock or Clock("f")).kind:
+        if found is not None and ticks_of(found)[1].kind == (axis or Axis("f")).kind:
             time = found
             break
     if time is None:
         wanted = {"M": "a time such as 2025-03-01 or 2025-03-01T12:00", "m": "a time such as 12:00"}
         what = (
-            wanted.get(clock.kind, "a number") if clock else "a row number, as there are no times"
+            wanted.get(axis.kind, "a number") if axis else "a row number, as there are no times"
         )
         raise JaxadError(f"--{flag} has {quoted(text)}, which must be {what}")
-    if clock and clock.kind == "M":  # Without a zone on either side, the wall clock is meant.
-        if time.tz is None and clock.zone:
-            time = time.tz_localize(clock.zone, ambiguous=[True], nonexistent="shift_forward")
-        elif clock.zone is None:
+    if axis and axis.kind == "M":  # Without a zone on either side, the wall clock is meant.
+        if time.tz is None and axis.zone:
+            time = time.tz_localize(axis.zone, ambiguous=[True], nonexistent="shift_forward")
+        elif axis.zone is None:
             time = time.tz_localize(None)
     tick = float(ticks_of(time)[0][0])
     whole_day = time.dtype.kind == "M" and time.is_normalized and not re.search(r":|\d{9}", text)
-    return tick, tick + (_DAY - 1) * whole_day
+    return tick, tick + (DAY - 1) * whole_day

@@ -1,0 +1,359 @@
+"""The one judge of a row's time: whether it is new, repeated, late or impossible.
+
+Each function takes one series' state and its next rows, and gives the next state. A state is a tree
+of arrays and plain values, which is `{}` at first and never changed in place.
+
+A row is repeated only if it is remembered, and never merely because a later time has come. So no
+row, whatever its time, can hide the ones after it.
+"""
+
+import itertools
+import math
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxad.io.cells import quoted
+from jaxad.io.schema import Schema, rows_by_code
+from jaxad.io.timeline import DAY, GAP_STEPS, HOUR, PER_SECOND, Axis, Ticks, may_repeat
+from jaxad.notes import Note
+
+State = dict[str, Any]
+Spans = Float[np.ndarray, "_span 2"]  # stretches of time, in order, each with its first and last
+
+SEEN = "rows skipped, as the state file has seen their times"
+CHANGED = "rows skipped, as their times were scored before with other readings"
+IMPOSSIBLE = "rows with an impossible time, far from the rest, are left out unless more follow"
+LATE = "rows that came too late for their time step were left out"
+TIMELESS = "rows without a time were skipped, as they belong to no step"
+# The notes that count rows which no call will ever score.
+NEVER_SCORED = (CHANGED, IMPOSSIBLE, LATE, TIMELESS)
+
+# A jump of this many ticks is a wrong year, until this many times have followed on from it. More
+# must follow one into the future.
+LEAP, CONFIRMING_TIMES, _CONFIRMING_FUTURE = 360 * DAY, 3, 20
+_NEVER = 7000 * 365 * DAY  # Databases write the year 9999 for no time at all.
+# The first and the latest rows are remembered one by one, and the others as spans of time.
+_FIRST_ROWS, _LATEST_ROWS, _MOST_SPANS = 8, 512, 256
+_FIRST_STEPS = 50
+NO_SPANS = np.zeros((0, 2))
+
+
+class Rows(NamedTuple):
+    """Arrays with one entry for each row. A long table has one column, and each row's `channel`."""
+
+    values: np.ndarray
+    ticks: np.ndarray  # NaN where there is no time
+    numbers: np.ndarray  # in the table that was read; once shaped, among all the rows scored
+    text: Any = None  # the time, as it was spelt
+    labels: np.ndarray | None = None
+    channel: np.ndarray | None = None
+    groups: Any = None
+    stretch: np.ndarray | None = None  # how many excluded ranges lie before it
+
+    @property
+    def size(self) -> int:
+        return len(self.ticks)
+
+    def take(self, rows: Any) -> "Rows":
+        return Rows._make(None if part is None else part[rows] for part in self)
+
+    def where(self, kept: Bool[np.ndarray, " time"]) -> "Rows":
+        return self if kept.all() else self.take(kept)
+
+    def in_order(self) -> "Rows":
+        if (self.ticks[1:] >= self.ticks[:-1]).all():
+            return self
+        return self.take(np.argsort(self.ticks, kind="stable"))
+
+    def runs(self) -> list[tuple[str, Any]]:
+        """The rows of each group, and of each stretch of it. A single system has the empty name."""
+        if not self.size:
+            return []
+        if self.size == 1 or (self.groups is None and self.stretch is None):
+            return [("" if self.groups is None else self.groups[0], slice(None))]
+        codes = np.zeros(self.size, int) if self.groups is None else pd.factorize(self.groups)[0]
+        if self.stretch is not None:
+            codes = codes * (self.stretch.max() + 1) + self.stretch
+        runs = rows_by_code(codes)
+        return [("" if self.groups is None else self.groups[rows[0]], rows) for rows in runs]
+
+    def by_channel(self) -> dict[int, tuple[Any, int]]:
+        """Where in `values` each channel is, as its rows and its column."""
+        if self.channel is None:
+            return {column: (slice(None), column) for column in range(self.values.shape[1])}
+        return {int(self.channel[rows[0]]): (rows, 0) for rows in rows_by_code(self.channel)}
+
+    def stored(self) -> State | None:
+        """A copy for a state, which outlives the caller's arrays."""
+        if not self.size:
+            return None
+        return {name: np.array(part) for name, part in self._asdict().items() if part is not None}
+
+    def after(self, stored: State | None) -> "Rows":
+        """These rows, following some that were stored."""
+        return self if stored is None else joined([Rows(**stored), self])
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """Several sets of rows, end to end."""
+    parts = [part for part in parts if part.size] or parts[-1:]
+    if len(parts) == 1:
+        return parts[0]
+    return Rows._make(
+        None if any(one is None for one in column) else np.concatenate(column)
+        for column in zip(*parts, strict=True)
+    )
+
+
+def unseen(
+    seen: State, rows: Rows, call: int, axis: Axis, step: float, latest: float, merged: bool
+) -> tuple[State, Rows, list[Note]]:
+    """The rows that no earlier call has given.
+
+    A remembered row excuses one copy of itself in each call, so a table's own duplicates count as
+    they do in a single call.
+
+    Args:
+        seen: the state.
+        rows: the next rows of the call.
+        call: its number.
+        axis: what their ticks stand for.
+        step: the usual step between rows, in ticks, or 0 if there is none.
+        latest: the tick of the last row that was accepted.
+        merged: whether the rows are readings that will be merged into time steps.
+    """
+    if not seen:
+        seen = {"ticks": np.zeros(0), "digests": np.zeros(0, np.uint32), "spans": NO_SPANS}
+    if seen.get("call") != call:
+        seen = seen | {"call": call, "used": np.zeros(len(seen["ticks"]), bool), "behind": None}
+    ticks = np.where(np.isnan(rows.ticks), -np.inf, rows.ticks)
+    if ticks.min() > seen.get("highest", -np.inf):  # as nearly every row of a stream is
+        return _remembering(seen | {"behind": False}, rows, ticks, merged), rows, []
+    copies = _copies(seen, rows, ticks)
+    repeated = (copies >= 0) | within(seen["spans"], ticks)
+    changed, behind = np.zeros(rows.size, bool), seen["behind"]
+    if merged:  # One series may lag behind the times that the others have reached.
+        reached = seen.get("reached", np.full(1, np.inf))
+        own = np.minimum(_channels(rows), len(reached) - 1)
+        repeated &= (copies >= 0) | (ticks <= reached[own])
+    else:
+        # An export that steps through the same hours at other seconds is no news either.
+        points = np.sort(seen["ticks"])
+        near = np.where(ticks <= latest, step / 2, 0)
+        changed = ~repeated & within(np.stack([points, points], axis=1), ticks, near)
+        known = repeated | changed | np.isinf(ticks)
+        if behind is None:
+            is_different = copies[0] < 0 and ticks[0] in points
+            is_news = _is_news(ticks[0], latest, step, axis, known[0], is_different)
+            behind = bool(copies[0] >= 0 or not is_news)
+        # An overlap ends with the last row that is remembered, or else before a later one.
+        last = np.flatnonzero(~seen["used"]).max(initial=-2)
+        ends = np.append(False, copies == last) | np.append(~known & (ticks > latest), False)
+        overlap = 0 if not behind else int(ends.argmax()) if ends.any() else rows.size + 1
+        changed[overlap:], behind = False, overlap > rows.size
+        repeated[:overlap] = (known & ~changed)[:overlap]
+        repeated[overlap:] = copies[overlap:] >= 0
+    used = seen["used"].copy()
+    used[copies[copies >= 0]] = True
+    notes = [Note(SEEN, repeated.sum())] if repeated.any() else []
+    notes += [first_note(CHANGED, rows.take(changed))] if changed.any() else []
+    new = ~(repeated | changed)
+    seen = seen | {"used": used, "behind": behind}
+    return _remembering(seen, rows.where(new), ticks[new], merged), rows.where(new), notes
+
+
+def _is_news(
+    tick: float, latest: float, step: float, axis: Axis, is_known: Any, is_different: Any
+) -> bool:
+    """Whether a call that begins with this row, which is no copy, overlaps no earlier call."""
+    if axis.kind != "M":  # Plain numbers and times of day may start again.
+        return bool(tick > latest or is_different or not is_known)
+    if axis.zone is None and tick < latest and tick // HOUR == latest // HOUR:
+        return bool(may_repeat(tick) or (is_different and tick % DAY < 4 * HOUR))
+    return bool(latest < tick <= latest + GAP_STEPS * step or (tick == latest and is_different))
+
+
+def _copies(seen: State, rows: Rows, ticks: Ticks) -> Int[np.ndarray, " time"]:
+    """For each row, the place of an unused copy among the remembered rows, or else -1."""
+    unused, copies = np.flatnonzero(~seen["used"]), np.full(rows.size, -1)
+    candidates = np.flatnonzero(np.isin(ticks, seen["ticks"][unused]))
+    if len(candidates):
+        places: dict[tuple[float, int], list[int]] = {}
+        for place in unused[np.isin(seen["ticks"][unused], ticks[candidates])].tolist():
+            places.setdefault((seen["ticks"][place], seen["digests"][place]), []).append(place)
+        keys = zip(ticks[candidates], digests(rows.take(candidates)), strict=True)
+        copies[candidates] = [places[key].pop(0) if places.get(key) else -1 for key in keys]
+    return copies
+
+
+def digests(rows: Rows) -> np.ndarray:
+    """A hash of each row's readings, rounded so that a file and a frame read from it agree."""
+    with np.errstate(over="ignore"):
+        rounded = rows.values.astype(np.float32, order="C") + np.float32(0)  # and -0 becomes 0
+    bits = np.where(np.isnan(rounded), np.float32(np.nan), rounded).view(np.uint32)
+    factors = np.cumprod(np.full(bits.shape[1], 0x9E3779B97F4A7C15, np.uint64))
+    return (((bits @ factors) >> np.uint64(32)).astype(int) + _channels(rows)).astype(np.uint32)
+
+
+def _channels(rows: Rows) -> np.ndarray:
+    return np.zeros(rows.size, int) if rows.channel is None else rows.channel
+
+
+def _remembering(seen: State, rows: Rows, ticks: Ticks, merged: bool) -> State:
+    if not rows.size:
+        return seen
+    seen, kept = dict(seen), _LATEST_ROWS
+    if merged:
+        reached = seen.get("reached", np.zeros(0))
+        # One entry more than there are series stands for those that have yet to come.
+        added = max(0, _channels(rows).max() + 2 - len(reached))
+        seen["reached"] = np.append(reached, np.full(added, -np.inf))
+        np.maximum.at(seen["reached"], _channels(rows), ticks)
+        kept = max(kept, min(64 * len(seen["reached"]), 2**13))
+    before, every = len(seen["ticks"]), np.concatenate([seen["ticks"], ticks])
+    chosen = np.arange(len(every))
+    if len(every) > 2 * kept:
+        seen["spans"] = with_times(seen["spans"], every[:-kept])
+        chosen = np.r_[chosen[:_FIRST_ROWS], chosen[-kept:]]
+    old, new = chosen[chosen < before], chosen[chosen >= before] - before
+    return seen | {
+        "ticks": every[chosen],
+        "digests": np.concatenate([seen["digests"][old], digests(rows.take(new))]),
+        "used": np.concatenate([seen["used"][old], np.ones(len(new), bool)]),
+        "highest": max(seen.get("highest", -np.inf), float(ticks.max())),
+    }
+
+
+def within(spans: Spans, ticks: Ticks, margin: Any = 0) -> Bool[np.ndarray, " time"]:
+    """Whether each time lies in one of the spans, or within `margin` of one."""
+    if not len(spans):
+        return np.zeros(len(ticks), bool)
+    span = np.searchsorted(spans[:, 0], ticks + margin, side="right") - 1
+    return (span >= 0) & (ticks - margin <= spans[span, 1])
+
+
+def with_times(spans: Spans, ticks: Ticks, step: float = 0) -> Spans:
+    """Spans that cover these times too. The longest of the gaps between them stay open."""
+    ticks = np.unique(ticks[np.isfinite(ticks)])
+    if not len(ticks):
+        return spans
+    step = step or (float(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
+    both = np.concatenate([spans, np.stack([ticks, ticks], axis=1)])
+    both = both[np.argsort(both[:, 0], kind="stable")]
+    ends = np.maximum.accumulate(both[:, 1])
+    gaps = both[1:, 0] - ends[:-1]
+    breaks = np.flatnonzero(gaps > GAP_STEPS * step)
+    breaks = np.sort(breaks[np.argsort(gaps[breaks], kind="stable")[-_MOST_SPANS:]])
+    return np.stack([both[np.append(0, breaks + 1), 0], ends[np.append(breaks, -1)]], axis=1)
+
+
+def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, Rows, list[Note]]:
+    """The dated rows but those that leap away from the rest.
+
+    Whether a leap is a wrong year or a long pause shows in the rows after it. So unless these are
+    the `last`, the rows after a leap wait until enough have followed.
+    """
+    given, rows = rows.size, rows.after(state.get("leapt"))
+    known = np.flatnonzero(~np.isnan(rows.ticks))
+    if not len(known):
+        return state, rows, []
+    ticks, leap, now = rows.ticks[known], max(LEAP, 100 * step), time.time() * PER_SECOND
+    leaps = np.flatnonzero(np.abs(ticks[1:] - ticks[:-1]) > leap) + 1
+    runs = [slice(*ends) for ends in itertools.pairwise([0, *leaps.tolist(), len(ticks)])]
+
+    def is_confirmed(run: slice) -> bool:
+        needed = _CONFIRMING_FUTURE if ticks[run.start] > now else CONFIRMING_TIMES
+        return ticks[run.start] < _NEVER and len(np.unique(ticks[run])) >= needed
+
+    if (latest := state.get("latest")) is None:
+        first = next(filter(is_confirmed, runs), runs[0]) if len(runs) > 1 else runs[0]
+        latest = min(ticks[first.start], now + 20 * LEAP)
+    kept, leapt, has_latest = np.ones(rows.size, bool), None, "latest" in state
+    for run in runs:
+        if abs(ticks[run.start] - latest) <= leap or is_confirmed(run):
+            latest, has_latest = ticks[run.stop - 1], True
+            continue
+        kept[known[run]] = False
+        if run.stop == len(ticks) and not last and ticks[run.start] < _NEVER:
+            waiting = rows.take(known[run])
+            leapt = waiting._replace(numbers=np.full(waiting.size, -1)).stored()
+    news = ~kept & (np.arange(rows.size) >= rows.size - given)
+    notes = [first_note(IMPOSSIBLE, rows.take(news))] if news.any() else []
+    state = {"leapt": leapt} | ({"latest": float(latest)} if has_latest else {})
+    return state, rows.where(kept), notes
+
+
+def first_note(kind: str, rows: Rows) -> Note:
+    """A note that counts these rows, and gives the time of the first."""
+    text = "" if rows.text is None else rows.text[0]
+    return Note(kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else "")
+
+
+def disorder(
+    runs: Sequence[tuple[float, Rows]], usual: float | None, place: Callable[[int], str]
+) -> tuple[Float[np.ndarray, " step"], list[Note]]:
+    """The steps in some series, and notes on their gaps, repeats and order.
+
+    Each series comes as the tick before its rows, and the rows. Without a `usual` step, gaps are
+    judged by the steps that are found here.
+    """
+    found = []
+    for before, rows in runs:
+        known = np.flatnonzero(~np.isnan(rows.ticks))
+        ticks = np.concatenate([[before], rows.ticks[known]])
+        back = known[ticks[1:] < ticks[:-1]]
+        if len(back):
+            known = known[np.argsort(ticks[1:], kind="stable")]
+            ticks[1:] = rows.ticks[known]
+        found.append((rows, known, ticks[1:] - ticks[:-1], back))
+    steps = np.concatenate([[], *(own[own > 0] for _, _, own, _ in found)])
+    if usual is None:
+        usual = np.quantile(steps, 0.5, method="lower") if len(steps) else math.inf
+    faults: dict[str, list[Rows]] = {}
+    for rows, known, own, back in found:
+        for kind, chosen in (
+            ("rows without a time", np.flatnonzero(np.isnan(rows.ticks))),
+            ("repeated times", known[own == 0]),
+            ("rows out of order in time, used in the order given", back),
+            ("gaps in time, of about twice the usual step or more", known[own > GAP_STEPS * usual]),
+        ):
+            if len(chosen):
+                faults.setdefault(kind, []).append(rows._replace(values=rows.ticks).take(chosen))
+    notes = []
+    for kind, parts in faults.items():
+        rows = joined(parts)
+        first = int(np.lexsort((rows.ticks, rows.numbers))[0])
+        text = "" if rows.text is None or pd.isna(rows.text[first]) else rows.text[first]
+        where = [place(int(rows.numbers[first]))] if rows.numbers[first] >= 0 else []
+        notes.append(Note(kind, rows.size, f"first at {', '.join([*where, quoted(text)])}"))
+    if 1 < sum(len(back) for *_, back in found) == len(steps):
+        notes.append(Note("time runs backwards", detail="sort the rows, oldest first"))
+    return steps, notes
+
+
+def absent_rows(
+    state: State, ticks: Ticks, schema: Schema, dated: bool
+) -> tuple[State, Float[np.ndarray, " time"]]:
+    """How many rows are absent just before each. A late row neither ends a hole nor begins one."""
+    before = np.concatenate([[state.get("tick", math.nan)], ticks[:-1]])
+    front = np.fmax.accumulate(np.concatenate([[state.get("front", math.nan)], ticks]))
+    is_late = (before < front[:-1]) & (front[:-1] - before < DAY) & dated
+    elapsed = (ticks - np.where(is_late, front[:-1], before)) / PER_SECOND
+    steps = state.get("steps", [])
+    if not schema.step:  # Training left no step, so the series' own first steps give one.
+        steps = steps + elapsed[elapsed > 0][: _FIRST_STEPS - len(steps)].tolist()
+    state = {"tick": float(ticks[-1]), "front": float(front[-1]), "steps": steps}
+    return state, rows_within(state, elapsed, schema)
+
+
+def rows_within(state: State, seconds: np.ndarray, schema: Schema) -> np.ndarray:
+    """How many rows are absent from each stretch of time, at the usual pace."""
+    step = schema.step or statistics.median_low(state.get("steps") or [math.inf])
+    is_hole = seconds > (schema.longest_step or GAP_STEPS * step)
+    return np.where(is_hole, np.maximum(np.round(seconds / step) - 1, 1), 0)
