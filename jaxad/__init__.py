@@ -7,9 +7,8 @@ from jaxad.errors import DivergenceError, JaxadError, JaxadWarning
 
 if TYPE_CHECKING:
     from jaxad import metrics, models, thresholds
-    from jaxad.detector import Detector, load
+    from jaxad.detector import Detector, load, scan
     from jaxad.errors import NotFittedError
-    from jaxad.scanning import scan
 
 __version__ = "0.2.0"
 __all__ = [
@@ -28,12 +27,10 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # JAX and pandas take seconds to import, which `jaxad --help` and the metrics should not pay.
-    if name in ("Detector", "load"):
+    if name in ("Detector", "load", "scan"):
         return getattr(importlib.import_module("jaxad.detector"), name)
     if name == "NotFittedError":  # It derives from scikit-learn's, which is as slow to import.
         return importlib.import_module("jaxad.errors").NotFittedError
-    if name == "scan":
-        return importlib.import_module("jaxad.scanning").scan
     if name in ("metrics", "models", "thresholds"):
         return importlib.import_module(f"jaxad.{name}")
     raise AttributeError(f"module 'jaxad' has no attribute {name!r}")

@@ -1,41 +1,123 @@
-"""`Detector`: every method behind one interface, for arrays and DataFrames."""
+"""`Detector`, `load` and `scan`: every method behind one interface, for arrays and DataFrames."""
 
 import dataclasses
+import functools
+import inspect
+import numbers
 import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxad import results
+from jaxad import errors
 from jaxad.errors import JaxadError
-from jaxad.estimator import Estimator
 from jaxad.inspection import Model
-from jaxad.models import METHODS, method_name
+from jaxad.io import ReadOptions, Table
+from jaxad.io.read import is_runs, read_tables
+from jaxad.models import METHODS, make_method, method_name
 from jaxad.models.base.method import Method
 from jaxad.notes import warn
-from jaxad.parameters import (
-    FILE_OPTIONS,
-    Parameters,
-    accepts_x,
-    is_runs,
-    state_path,
-)
-from jaxad.pipeline.intervals import interval_frame
-from jaxad.pipeline.monitor import Monitor
-from jaxad.pipeline.state import combinations
+from jaxad.pipeline.alarms import AlarmOptions, Findings, explanation_columns
+from jaxad.pipeline.fitted import SCANNING_MODEL, DetectorState, combinations
+from jaxad.pipeline.learn import learn_tables, learn_to_scan
+from jaxad.pipeline.monitor import Monitor, detect
+from jaxad.pipeline.notes import alarm_rate_warning
 from jaxad.report import render
-from jaxad.results import Level
 from jaxad.saving import detectors, run_folder
 from jaxad.saving.files import write_text
 from jaxad.stream import Stream
 
 PathLike = str | os.PathLike[str]
+# These reading options describe files, which the Python interface is never given.
+FILE_OPTIONS = ("encoding", "delimiter", "header_row", "sheet")
+READING = tuple(f.name for f in dataclasses.fields(ReadOptions) if f.name not in FILE_OPTIONS)
+ALARMS = ("gap", "direction", "min_rows", "missing", "explain")
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Detector(Estimator):
+class Parameters(NamedTuple):
+    """A detector's keywords, checked, and sorted by the stage that reads them."""
+
+    method: Method
+    reading: ReadOptions
+    alarms: AlarmOptions
+    state_file: Path | None
+
+    @classmethod
+    def of(cls, model: str | Method, seed: int, scored: Any = None, **given: Any) -> "Parameters":
+        """From keywords. A setting of the user's own method wins over an option of its name."""
+        if not isinstance(seed, numbers.Integral):
+            raise JaxadError(f"seed must be a whole number, not {seed!r}")
+        own = vars(model) if isinstance(model, Method) else {}
+        state_file = None if "state" in own else state_path(given.pop("state", None))
+        reading, alarms = (
+            {name: given.pop(name) for name in names if name in given and name not in own}
+            for names in (READING, ALARMS)
+        )
+        method = make_method(model, **given)
+        return cls(method, ReadOptions(**reading), AlarmOptions.among(alarms), state_file)
+
+    def values(self) -> dict[str, Any]:
+        """Every keyword's value, defaults included."""
+        reading = {name: getattr(self.reading, name) for name in READING}
+        alarms = {name: getattr(self.alarms, name) for name in ALARMS}
+        return reading | alarms | vars(self.method)
+
+    def for_call(
+        self, options: dict[str, Any], method: Method
+    ) -> tuple[AlarmOptions, dict[str, Any]]:
+        """The alarm options with those of one call over them, and the call's scoring settings."""
+        known = (*ALARMS, "scored", *method.scoring_settings)
+        if unknown := sorted(options.keys() - known):
+            raise JaxadError(f"there is no option {unknown[0]!r}: choose from {', '.join(known)}")
+        given = {name: value for name, value in options.items() if value is not None}
+        alarms = {name: given.pop(name) for name in ALARMS if name in given}
+        return dataclasses.replace(self.alarms, **alarms), given
+
+
+def state_path(given: Any) -> Path | None:
+    """The state file that a keyword names, if it names one."""
+    if given is not None and not (isinstance(given, str | os.PathLike) and str(given)):
+        raise JaxadError(f"state must be the name of a file, not {given!r}")
+    return None if given is None else Path(given).expanduser()
+
+
+def accepts_x(method: Function) -> Function:
+    """Let a method's first argument be named `X` too, as scikit-learn and PyOD name it."""
+    _, name, *_ = inspect.signature(method).parameters
+
+    @functools.wraps(method)
+    def renamed(*arguments: Any, **keywords: Any) -> Any:
+        if "X" in keywords and name not in keywords:
+            keywords[name] = keywords.pop("X")
+        return method(*arguments, **keywords)
+
+    return cast(Function, renamed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+    """The result at one sensitivity.
+
+    Attributes:
+        settings: the scoring settings that were asked for.
+        threshold: the score above which a row alarms.
+        scores: one for each row.
+        alarms: 0 or 1 for each row.
+    """
+
+    settings: dict[str, Any]
+    threshold: float
+    scores: Float[np.ndarray, " time"]
+    alarms: Int[np.ndarray, " time"]
+
+
+class Detector:
     """Learns a system's normal behaviour, and finds where new readings depart from it.
 
     Data is a `[time, channel]` array, or a pandas, polars or Arrow frame. A list of them is several
@@ -57,7 +139,34 @@ class Detector(Estimator):
     """
 
     def __init__(self, model: str | Method = "auto", *, seed: int = 0, **settings: Any) -> None:
-        super().__init__({"model": model, "seed": seed, **settings})
+        self._params = {"model": model, "seed": seed, **settings}  # as they were given
+        self._parsed = Parameters.of(**self._params)
+        self._state: DetectorState | None = None
+        # A fleet's training rows are scored only if someone asks for their scores.
+        self._unscored: list[Table] = []
+
+    def __getattr__(self, name: str) -> Any:
+        known = {} if name.startswith("_") else self._every_parameter()
+        return known[name] if name in known else object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Otherwise `detector.risk = 1e-3` would be accepted and change nothing.
+        if not name.startswith("_") and name in self._every_parameter():
+            self.set_params(**{name: value})
+        else:
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self._params.items())
+        return f"Detector({shown})"
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._state is not None
 
     @accepts_x
     def fit(self, train: Any, y: Any = None, *, params: Any = None) -> Self:
@@ -156,8 +265,7 @@ class Detector(Estimator):
             >>> [level.alarms.tolist() for level in detector.levels([[0, 3]], risk=[0.1, 1e-4])]
             [[1], [0]]
         """
-        state, tables = self._fitted_state(), self._tables(x)
-        return results.levels(state, tables, self._parsed.alarms, combinations(settings))
+        return self._levels(self._tables(x), self._parsed.alarms, combinations(settings))
 
     @accepts_x
     def channel_scores(self, x: Any) -> Float[np.ndarray, "time channel"]:
@@ -174,8 +282,14 @@ class Detector(Estimator):
             >>> Detector("mean", window=1).fit(rows).channel_scores([[0, 30]]).argmax(axis=1)
             array([1])
         """
-        state = self._fitted_state()
-        return np.concatenate([results.channel_scores(state, table) for table in self._tables(x)])
+        state, parts = self._fitted_state(), []
+        if not state.fitted.method.diagnoses:
+            raise JaxadError(f"{state.model} cannot tell channels apart: use another model")
+        for table in self._tables(x):
+            [found] = Monitor(state, details=["channel_scores"]).whole(table).levels
+            warn(found.notes)
+            parts += [] if found.channel_scores is None else [table.as_given(found.channel_scores)]
+        return np.concatenate([np.empty((0, self.n_features_in_), np.float32), *parts])
 
     @accepts_x
     def score_table(self, x: Any, **options: Any) -> pd.DataFrame:
@@ -195,7 +309,7 @@ class Detector(Estimator):
             ['row', 'score', 'alarm', 'channels']
         """
         state, alarms = self._for_call(options)
-        return _joined(x, [results.score_table(state, one, alarms) for one in self._tables(x)])
+        return _joined(x, [_score_frame(state, one, alarms) for one in self._tables(x)])
 
     @accepts_x
     def intervals(self, x: Any, *, gap: int | None = None, **options: Any) -> pd.DataFrame:
@@ -223,7 +337,7 @@ class Detector(Estimator):
         """
         state, alarms = self._for_call({"gap": gap, **options})
         frames = [
-            interval_frame(results.findings(state, table, alarms).intervals, table, alarms)
+            _interval_frame(_findings(state, table, alarms), table, alarms)
             for table in self._tables(x)
         ]
         return _joined(x, frames)
@@ -246,7 +360,7 @@ class Detector(Estimator):
         table, *others = self._tables(x)
         if others:
             raise JaxadError("a report covers one run: make one for each")
-        page = render(state, table, results.findings(state, table, alarms, ranges=True))
+        page = render(state, table, _findings(state, table, alarms, ranges=True))
         write_text(Path(path).expanduser(), page)
 
     def stream(
@@ -257,7 +371,7 @@ class Detector(Estimator):
         Args:
             adaptive: whether the threshold goes on learning, by SPOT.
             state: a file that is written after each update; by default the detector's `state`.
-                If it exists, the stream carries on from it, and skips rows whose times it has seen.
+                If it exists, the stream carries on from it, and skips the rows that it has seen.
             **options: as for `intervals`.
 
         Returns:
@@ -270,8 +384,9 @@ class Detector(Estimator):
         """
         fitted, alarms = self._for_call(options)
         alarms = dataclasses.replace(alarms, adaptive=bool(adaptive))
+        reading = fitted.reading_to_score(self._parsed.reading)
         path = state_path(state) or self._parsed.state_file
-        return Stream(Monitor(fitted, alarms, live=True), self._parsed.reading, path)
+        return Stream(Monitor(fitted, alarms, reading=reading, live=True), path)
 
     def save(self, path: PathLike) -> None:
         """Write the folder that `jaxad.load` reads.
@@ -350,12 +465,12 @@ class Detector(Estimator):
     @property
     def decision_scores_(self) -> Float[np.ndarray, " time"]:
         """The scores of the rows given to the latest `fit` or `partial_fit`."""
-        return self._training().scores
+        return self._training()["scores"]
 
     @property
     def labels_(self) -> Int[np.ndarray, " time"]:
         """Which of those rows cross the threshold, as 0 or 1. Alarm options do not apply."""
-        return self._training().alarms.astype(int)
+        return self._training()["alarms"].astype(int)
 
     @property
     def channels_(self) -> tuple[str, ...]:
@@ -376,6 +491,116 @@ class Detector(Estimator):
     def settings_(self) -> dict[str, Any]:
         """Every setting of the fitted method, defaults included."""
         return dataclasses.asdict(self._fitted_state().fitted.method)
+
+    def _every_parameter(self) -> dict[str, Any]:
+        return {"scored": None, "state": None} | self._parsed.values() | self._params
+
+    def _fitted_state(self) -> DetectorState:
+        if self._state is None:
+            raise errors.NotFittedError("this detector has not been fitted: call fit first")
+        return self._state
+
+    def _training(self) -> dict[str, np.ndarray]:
+        state = self._fitted_state()
+        if state.training is not None:
+            return state.training
+        if not self._unscored:
+            why = "they had other settings, or were an experiment's"
+            why = "a saved fleet keeps none" if state.is_fleet else why
+            raise errors.NotFittedError(
+                f"the training rows have no scores, as {why}:"
+                " call decision_function or predict on them"
+            )
+        [level] = self._levels(self._unscored, AlarmOptions(), [{}], quietly=True)
+        outcome = {"scores": level.scores, "alarms": level.alarms.astype(bool)}
+        self._state = dataclasses.replace(state, training=outcome)
+        return outcome
+
+    def _learn(self, train: Any, earlier: DetectorState | None, params: Any = None) -> Self:
+        tables = read_tables(train, self._parsed.reading, earlier.schema if earlier else None)
+        seed, scored = int(self._params["seed"]), self._params.get("scored")
+        state = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params)
+        for table in tables:
+            warn([*table.notes, *state.repairs(table)])
+        warn(state.notes)
+        self._state, self._unscored = state, tables if state.is_fleet else []
+        return self
+
+    def _tables(self, x: Any) -> list[Table]:
+        state = self._fitted_state()
+        tables = read_tables(x, state.reading_to_score(self._parsed.reading), state.schema)
+        if self._parsed.state_file:
+            warn(["only streams carry on from the state file: this call starts afresh"])
+        return tables
+
+    def _for_call(self, options: dict[str, Any]) -> tuple[DetectorState, AlarmOptions]:
+        state = self._fitted_state()
+        alarms, settings = self._parsed.for_call(options, state.fitted.method)
+        return state.retuned(**settings), alarms
+
+    def _levels(
+        self,
+        tables: Sequence[Table],
+        options: AlarmOptions,
+        settings: Sequence[Mapping[str, Any]],
+        quietly: bool = False,
+    ) -> list[Level]:
+        """The scores and alarms of the tables, end to end, under each of the scoring `settings`."""
+        monitor = Monitor(self._fitted_state(), options, settings)
+        steps = [(table, monitor.whole(table)) for table in tables]
+        warn([] if quietly else [note for _, step in steps for note in step.notes])
+        return [
+            Level(
+                dict(level),
+                monitor.common[at].threshold,
+                np.concatenate([table.as_given(step.levels[at].scores) for table, step in steps]),
+                np.concatenate(
+                    [table.as_given(step.levels[at].alarms) for table, step in steps], dtype=int
+                ),
+            )
+            for at, level in enumerate(settings)
+        ]
+
+
+def _findings(
+    state: DetectorState, table: Table, options: AlarmOptions, ranges: bool = False
+) -> Findings:
+    """The alarms and intervals, with a warning if they should not be taken at face value."""
+    found = detect(state, table, options, ranges)
+    if state.is_training_data(table.values):
+        warn(["this is the training data, whose faults may pass as normal: try jaxad.scan"])
+    counts = (int(found.alarms.sum()), len(found.alarms), len(found.intervals))
+    warn([*found.notes, alarm_rate_warning(*counts, state.fitted.method)])
+    return found
+
+
+def _score_frame(state: DetectorState, table: Table, options: AlarmOptions) -> pd.DataFrame:
+    """A line for each row, with the columns of `jaxad score`."""
+    found, columns = detect(state, table, options), dict[str, Any]()
+    warn(found.notes)
+    if table.groups is not None:
+        columns["group"] = pd.Series(np.asarray(table.groups), dtype=object)
+    columns |= {"row": np.arange(len(table.values))} if table.time is None else {"time": table.time}
+    columns |= {"score": found.scores, "alarm": found.alarms.astype(int)}
+    columns["channels"] = pd.Series(found.channels(table.channels), dtype=object)
+    if options.explain:
+        columns |= explanation_columns(found.explanation)
+    return pd.DataFrame(columns)[:: -1 if table.newest_first else 1].reset_index(drop=True)
+
+
+def _interval_frame(found: Findings, table: Table, options: AlarmOptions) -> pd.DataFrame:
+    """A line for each interval, with the columns of `jaxad detect`."""
+    when = pd.RangeIndex(len(table.values)) if table.time is None else table.time
+    intervals, columns = found.intervals, dict[str, Any]()
+    if table.groups is not None:
+        columns["group"] = pd.Series([one.group for one in intervals], dtype=object)
+    columns["start"] = when.take([one.start for one in intervals])
+    columns["stop"] = when.take([one.stop for one in intervals])
+    columns["peak"] = np.array([one.peak for one in intervals], float)
+    columns["channels"] = pd.Series([one.named(table.channels) for one in intervals], dtype=object)
+    if options.explain:
+        columns |= explanation_columns([one.explanation for one in intervals])
+    return pd.DataFrame(columns)
 
 
 def _joined(x: Any, frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -413,3 +638,41 @@ def load(
     detector = Detector(model, seed=state.seed, **params)
     detector._state = state
     return detector
+
+
+def scan(
+    frame: Any, *, report: PathLike | None = None, **settings: Any
+) -> pd.DataFrame:
+    """Find the stretches of a table that are unlike the rest of it. This looks ahead.
+
+    Args:
+        frame: a `[time, channel]` array, or a pandas, polars or Arrow frame. In a fleet, each
+            group is compared with itself.
+        report: where to write an HTML report, if anywhere.
+        **settings: any keyword of `Detector`, such as `risk`, `explain` or `group_column`.
+
+    Returns:
+        The intervals, as `Detector.intervals` gives them.
+
+    Examples:
+        >>> rows = np.random.default_rng(0).normal(size=(1000, 3))
+        >>> rows[600:606, 1] += 12
+        >>> [interval] = scan(rows).itertuples()
+        >>> interval.start <= 600 and 605 <= interval.stop
+        True
+    """
+    if is_runs(frame):
+        raise JaxadError("scan takes one table: scan each, or join them with a group column")
+    if "model" in settings:
+        raise JaxadError(f"scan always uses {SCANNING_MODEL}: for another model, use Detector")
+    seed = settings.pop("seed", 0)
+    method, reading, options, state_file = Parameters.of(SCANNING_MODEL, seed, **settings)
+    if state_file:
+        raise JaxadError("scan reads the whole table at once, so it keeps no state: drop state")
+    [table] = read_tables(frame, reading, None)
+    state = learn_to_scan(method, table, int(seed), settings.get("scored"))
+    found = detect(state, table, options, ranges=report is not None)
+    warn([*found.notes, *state.notes])
+    if report is not None:
+        write_text(Path(report).expanduser(), render(state, table, found))
+    return _interval_frame(found, table, options)

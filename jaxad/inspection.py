@@ -18,10 +18,9 @@ from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
 from jaxad.models.base.neural import NeuralMethod, Window
 from jaxad.notes import warn
-from jaxad.parameters import read_tables
+from jaxad.io.read import read_tables
 from jaxad.pipeline import traced
-from jaxad.pipeline.notes import repair_notes
-from jaxad.pipeline.state import DetectorState
+from jaxad.pipeline.fitted import DetectorState
 from jaxad.saving.files import atomic_write
 
 # From the weights, an input, and the place in its block of the row that is asked about.
@@ -44,7 +43,7 @@ class Model:
 
     def __init__(self, state: DetectorState, reading: ReadOptions, group: str | None) -> None:
         self._state, self._reading, self._group = state, reading, group
-        self._fitted = state.of(group).fitted
+        self._fitted = state.of(group)
 
     def __repr__(self) -> str:
         return f"<Model of {self._state.model} for {self._channels} channels>"
@@ -223,7 +222,7 @@ class Model:
         found = np.empty((sum(lengths), *one.shape[1:]), one.dtype)
         parts = np.split(found, np.cumsum(lengths[:-1], dtype=int))
         for table, part in zip(tables, parts, strict=True):
-            warn([*table.notes, *repair_notes(state, table)])
+            warn([*table.notes, *state.repairs(table)])
             results = table.as_given(part)  # a view, in the order of time
             for group, members in table.runs():
                 self._check_group(group)
@@ -236,7 +235,7 @@ class Model:
         return found
 
     def _check_group(self, group: str | None) -> None:
-        if self._state.of(group).fitted is not self._fitted:
+        if self._state.of(group) is not self._fitted:
             raise JaxadError(
                 f"another model scores the group {group!r}: give each group's rows to its own,"
                 " which is detector.models_[group]"

@@ -1,7 +1,7 @@
 """Scoring rows as they arrive, in constant memory."""
 
 import math
-from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,70 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxad.data.scaling import Values, repairs
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions
-from jaxad.io.timeline import PER_SECOND
+from jaxad.io import Reader
 from jaxad.notes import warn
-from jaxad.pipeline.alarms import attribute_by_row, explanation_columns
-from jaxad.pipeline.monitor import Monitor, Scored, group_rows
-from jaxad.pipeline.notes import without_first_rates
-from jaxad.pipeline.state import DetectorState
-from jaxad.saving.state_file import load_state, save_state
-from jaxad.stream_rows import Batch, StreamReader
-
-_PLAIN_SPREADS = 10
-
-
-def delay(state: DetectorState) -> float:
-    """The most rows that must follow a row before it can be scored."""
-    block = state.fitted.method.block
-    return math.inf if block is None else block - 1
-
-
-def look_ahead(state: DetectorState) -> str | None:
-    """What the user of a stream must be told about a method that is not causal."""
-    if (rows := delay(state)) == math.inf:
-        return (
-            f"{state.model} looks ahead over the whole series:"
-            " it keeps every row, and scores none until the stream ends"
-        )
-    if rows:
-        return (
-            f"{state.model} looks ahead: it scores {rows + 1} rows at a time,"
-            f" so a row's score waits for up to {rows} more rows"
-        )
-    return None
-
-
-class Repairs:
-    """Finds the repairs in a stream's rows, and tells each kind only once."""
-
-    def __init__(self, state: DetectorState) -> None:
-        self._state = state
-        self._told: set[str] = set()
-        self._started: set[str | None] = set()  # the groups that have had a row, with counters
-
-    def news(self, values: Values, notes: Iterable[str] = (), groups: Any = None) -> list[str]:
-        """The `notes`, and the repairs of `values`, whose kind has not come up before."""
-        found = list(notes)
-        schema = self._state.schema
-        for group, rows in group_rows(groups) if len(values) else ():
-            scaler, own = self._state.of(group).fitted.scaler, values[rows]
-            if schema.counters and group not in self._started:
-                self._started.add(group)
-                own = without_first_rates(own, schema, scaler)
-            # Looking closely costs as much as scoring, and rows near the training range need none.
-            reach = _PLAIN_SPREADS * scaler.scale[None]
-            near = (own > scaler.offset[None] - reach) & (own < scaler.offset[None] + reach)
-            if not near.all() or (scaler.blank.any() and not self._told):
-                found += repairs(own, scaler, schema.channels)
-        news = []
-        for note in found:
-            if (kind := note.partition(":")[0]) not in self._told:
-                self._told.add(kind)
-                news.append(note)
-        return news
+from jaxad.pipeline.alarms import explanation_columns
+from jaxad.pipeline.monitor import Monitor, Step
+from jaxad.pipeline.notes import look_ahead_note, news, silence_notes
+from jaxad.saving.state_file import StateFile
 
 
 class Stream:
@@ -96,25 +39,24 @@ class Stream:
         [0, 1]
     """
 
-    def __init__(self, monitor: Monitor, reading: ReadOptions, path: Path | None) -> None:
-        state = monitor.detector
-        self._monitor, self._path = monitor, path
-        self._reader = StreamReader(state.schema, state.reading_to_score(reading))
-        self._repairs = Repairs(state)
-        self._ended = False
-        self._group: str | None = None  # of the latest score
-        # The commands keep more of their own in a state file, which must stay there.
-        self._extra = {} if path is None else load_state(path, monitor)
-        if "reader" in self._extra:
-            self._reader.shaper.restore(self._extra["reader"])
-        self.delay = delay(state)
-        self._publish([])
-        warn([look_ahead(state)])
+    def __init__(self, monitor: Monitor, path: Path | None) -> None:
+        detector = monitor.detector
+        self._monitor, self._reader = monitor, Reader(detector.schema, monitor.shaper.options)
+        self._file = None if path is None else StateFile(path, monitor)
+        self._state, self._told, self._ended = monitor.init(), set[str](), False
+        self._group = ""  # of the latest score
+        block = detector.fitted.method.block
+        self.delay = math.inf if block is None else block - 1
+        self._publish(monitor.flush(self._state)[1])
+        if self._file:
+            with self._file.held() as (self._state, notes):
+                warn(notes)
+        warn([look_ahead_note(detector.model, detector.fitted.method)])
 
     @property
     def threshold(self) -> float:
         """What the next score will be compared with; in a fleet, the latest group's next score."""
-        return self._monitor.threshold(self._group)
+        return self._monitor.threshold(self._state, self._group)
 
     @property
     def times(self) -> pd.Index | None:
@@ -123,8 +65,7 @@ class Stream:
         The scores are not those of the rows just given if the table is long or resampled, if the
         method looks ahead, or if a state file has seen some of the rows.
         """
-        clock = self._reader.shaper.clock
-        return None if clock is None else clock.to_index(self._seconds * PER_SECOND)
+        return None if self._axis is None else self._axis.to_index(self._ticks)
 
     def update(self, rows: Any) -> Float[np.ndarray, " time"]:
         """Take in the next rows.
@@ -135,7 +76,7 @@ class Stream:
 
         Returns:
             The scores of all rows that can now be scored. In a long or resampled table, a time
-            step is scored once a later one has begun.
+            step is scored once a later one has begun and no series lags behind it.
 
         Examples:
             >>> rows = np.random.default_rng(0).normal(size=(500, 2))
@@ -145,10 +86,15 @@ class Stream:
         """
         if self._ended:
             raise JaxadError("this stream has been flushed: start another with Detector.stream")
-        scores = self._score(self._reader.read(rows))
-        if self._path is not None:
-            extra = self._extra | {"reader": self._reader.shaper.state()}
-            save_state(self._path, self._monitor, extra)
+        table, monitor, notes = self._reader.rows(rows), self._monitor, []
+        with self._file.held() if self._file else nullcontext((self._state, notes)) as (state, notes):
+            state, step = monitor.step(state, table)
+            state, silences = monitor.new_silences(state, step)
+            if self._file:
+                self._file.save(state)
+        self._state, scores = state, self._publish(step)
+        # Warnings may be errors, so they come last.
+        warn([*notes, *news(step.notes, self._told), *silence_notes(silences)])
         return scores
 
     def flush(self) -> Float[np.ndarray, " time"]:
@@ -163,38 +109,20 @@ class Stream:
             0
         """
         self._ended = True
-        return self._score(Batch.of(self._reader.shaper.flush()))
-
-    def _score(self, batch: Batch) -> Float[np.ndarray, " time"]:
-        values, time, groups, notes, newest_first = batch
-        parts = self._monitor.update_rows(values, time, None, groups, last=self._ended)
-        scores = self._publish(parts, slice(None, None, -1 if newest_first else 1))
-        # Warnings may be errors, so they wait until the monitor is level with the reader.
-        warn(self._repairs.news(values, [*notes, *self._monitor.take_notes()], groups))
+        self._state, step = self._monitor.flush(self._state)
+        scores = self._publish(step)
+        warn(news(step.notes, self._told))
         return scores
 
-    def _publish(
-        self, parts: Iterable[Scored], order: slice = slice(None)
-    ) -> Float[np.ndarray, " time"]:
+    def _publish(self, step: Step) -> Float[np.ndarray, " time"]:
         """Set the attributes that describe these rows, and give their scores."""
-        scores, seconds, alarms = [np.zeros(0)], [np.zeros(0)], [np.zeros(0, int)]
-        explanations, explain = [np.zeros((0, 4))], self._monitor.options.explain
-        channels: list[tuple[str, ...]] = []
-        groups: list[str] = []
-        for part in parts:
-            [found] = part.levels
-            scores.append(found.scores)
-            seconds.append(part.seconds)
-            alarms.append(found.alarms)
-            channels += attribute_by_row(found, self._monitor.detector.schema.channels)
-            if explain:
-                explanations.append(found.explanation)
-            if part.groups is not None:
-                groups += part.groups.tolist()
-                self._group = groups[-1]
-        self.channels, self.groups = channels[order], groups[order]
-        self.alarms, self._seconds = np.concatenate(alarms)[order], np.concatenate(seconds)[order]
+        [found], rows, order = step.levels, step.rows, slice(None, None, -1 if step.newest_first else 1)
+        self.alarms = found.alarms[order].astype(int)
+        self.channels = found.channels(self._monitor.detector.schema.channels)[order]
+        groups = [] if rows.groups is None else list(rows.groups)
+        self.groups, self._group = groups[order], groups[-1] if groups else self._group
+        self._ticks, self._axis = rows.ticks[order], step.axis
         self.explanation = {}
-        if explain:
-            self.explanation = explanation_columns(np.concatenate(explanations)[order])
-        return np.concatenate(scores)[order]
+        if self._monitor.options.explain and found.explanation is not None:
+            self.explanation = explanation_columns(found.explanation[order])
+        return found.scores[order]

@@ -23,8 +23,10 @@ from jaxad.models.base.method import DirectMethod, Method, Scores
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import OnlineScorer, Smoother, series_errors
-from jaxad.pipeline.state import DetectorState
+from jaxad.pipeline.online import advance, series_errors
+from jaxad.pipeline.score import make_scorer
+from jaxad.models.base.method import no_times
+from jaxad.pipeline.fitted import DetectorState
 from jaxad.saving import detectors
 from jaxad.training.start import fresh_params
 
@@ -242,13 +244,18 @@ def looks_no_further_ahead_than_it_declares(model: FittedModel) -> None:
 
 def scores_a_stream_as_it_scores_a_batch(model: FittedModel) -> None:
     def streamed(size: int) -> Float[np.ndarray, " time"]:
-        scorer, parts = OnlineScorer(model, live=True), []
+        scorer, parts = make_scorer(model.method, model.params, live=True), []
+        state: dict[str, Any] = {}
+        smoothing: dict[str, Any] = {}
         for start in range(0, len(FAULTY), size):
-            last = start + size >= len(FAULTY)
-            parts += [scores.rows for scores in scorer.scores(FAULTY[start : start + size], last)]
+            rows, last = FAULTY[start : start + size], start + size >= len(FAULTY)
+            state, errors = advance(model, scorer, state, rows, no_times(len(rows)), last)
+            if errors is not None:
+                scores, smoothing = model.smooth(smoothing, errors)
+                parts.append(scores.rows)
         return np.concatenate(parts)
 
-    expected = Smoother(model)(series_errors(model, FAULTY)).rows
+    expected = model.smooth({}, series_errors(model, FAULTY))[0].rows
     np.testing.assert_allclose(streamed(1), expected, rtol=2e-3, atol=1e-5)
     with _compiles_nothing():
         for size in (7, 500):
@@ -256,8 +263,8 @@ def scores_a_stream_as_it_scores_a_batch(model: FittedModel) -> None:
 
 
 def scores_the_same_after_saving_and_loading(model: FittedModel) -> None:
-    schema, ranges = table_from_frame(TRAIN).schema, np.zeros((2, CHANNELS))
-    state = DetectorState(method_name(model.method), 0, model, schema, ranges, None, ())
+    schema = table_from_frame(TRAIN).schema
+    state = DetectorState(method_name(model.method), 0, model, schema)
     with tempfile.TemporaryDirectory() as folder:
         detectors.save(Path(folder), state, {})
         restored = detectors.restore(Path(folder), type(model.method))[0].fitted

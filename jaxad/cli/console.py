@@ -16,6 +16,10 @@ from jaxad.errors import DivergenceError, JaxadError, JaxadWarning
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
+class NothingScored(JaxadError):
+    """Every new row was left out."""
+
+
 def note(text: object) -> None:
     """Tell the user something, apart from the results."""
     _print(text, sys.stderr)
@@ -47,7 +51,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> int:
-    """Run `main`. A user's mistake gives one line and 2, and divergence gives 1."""
+    """Run `main`. A user's mistake gives one line and 2, divergence 1, and `NothingScored` 3."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     show_others = warnings.showwarning
@@ -67,7 +71,7 @@ def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> 
         _discard(sys.stdout)
     except (JaxadError, OSError) as error:
         note(f"error: {one_line(error)}")
-        return 1 if isinstance(error, DivergenceError) else 2
+        return {DivergenceError: 1, NothingScored: 3}.get(type(error), 2)
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "out of memory" not in str(error).lower():
             raise  # XLA has no class of its own for that error

@@ -13,8 +13,7 @@ from jaxad.cli.commands import Request
 from jaxad.cli.console import aligned, counted, printable, tell
 from jaxad.errors import JaxadError
 from jaxad.io import Table
-from jaxad.pipeline.alarms import Outcome
-from jaxad.pipeline.monitor import Monitor
+from jaxad.pipeline.alarms import Findings
 from jaxad.saving.files import as_json
 
 FORMAT_VERSION = 1
@@ -36,7 +35,7 @@ def evaluate(request: Request) -> None:
     wanted = flags.build(options.Evaluation, request.given)
     path, loaded = outputs.destination(request), inputs.load(request, labelled=True)
     monitor = loaded.monitor()
-    table = inputs.read(request.paths[1], loaded.reading, loaded.state.schema)
+    table = inputs.read(request.paths[1], loaded.reading, loaded.detector.schema)
     labels = table.labels
     if labels is None:
         raise JaxadError(
@@ -48,18 +47,18 @@ def evaluate(request: Request) -> None:
             f"every row of {table.label_column} is {'anomalous' if labels.any() else 'normal'},"
             " and measuring needs both kinds: check --label_column and --anomaly_label"
         )
-    outcomes = _outcomes(monitor, table)
-    tell([*inputs.table_notes(table, loaded.state), *monitor.take_notes()])
+    step = monitor.whole(table)
+    tell(step.notes)
     # Events and delays run along one series, so a fleet's interleaved groups are put end to end.
     positions = np.arange(len(labels))
     order = np.concatenate([positions[run.rows] for run in table.runs()])
 
-    def measure(outcome: Outcome) -> dict[str, float]:
-        scores, alarms = outcome.scores[order], outcome.alarms[order]
+    def measure(found: Findings) -> dict[str, float]:
+        scores, alarms = found.scores[order], found.alarms[order]
         return metrics.evaluate(labels[order], scores, alarms=alarms, buffer=wanted.buffer)
 
     results: list[dict[str, Any]] = []
-    for varied, ours in zip(loaded.levels.varied, outcomes, strict=True):
+    for varied, ours in zip(loaded.levels.varied, step.levels, strict=True):
         result = {"settings": varied, "detector": measure(ours), "random": measure(_chance(ours))}
         if table.groups is not None:
             results.append(result | {"groups": _by_group(table.groups, labels, ours.alarms)})
@@ -72,13 +71,13 @@ def evaluate(request: Request) -> None:
         "buffer": wanted.buffer,
     }
     if wanted.json:
-        about = {"format_version": FORMAT_VERSION, "model": loaded.state.model, **facts}
+        about = {"format_version": FORMAT_VERSION, "model": loaded.detector.model, **facts}
         text = as_json(about | {"chosen_with_labels": _LABEL_CHOSEN, "results": results})
     else:
         rows = {
             name + tag: one[key]
             for tag, one in zip(loaded.tags, results, strict=True)
-            for name, key in ((loaded.state.model, "detector"), ("random scores", "random"))
+            for name, key in ((loaded.detector.model, "detector"), ("random scores", "random"))
         }
         text = _as_tables(facts, rows)
         if table.groups is not None:
@@ -86,15 +85,6 @@ def evaluate(request: Request) -> None:
                 text += _group_table(one["groups"], tag)
     with outputs.writer(path) as write:
         write(text + "\n")
-
-
-def _outcomes(monitor: Monitor, table: Table) -> list[Outcome]:
-    rows = len(table.values)
-    outcomes = [Outcome(np.empty(rows), np.empty(rows, bool)) for _ in monitor.levels]
-    for part in monitor.update(table):
-        for outcome, found in zip(outcomes, part.levels, strict=True):
-            outcome.scores[part.rows], outcome.alarms[part.rows] = found.scores, found.alarms
-    return outcomes
 
 
 def _by_group(
@@ -119,10 +109,10 @@ def _group_table(groups: list[dict[str, Any]], tag: str) -> str:
     return "\n".join(["", "", f"By group{tag}, at the label-free threshold", *lines])
 
 
-def _chance(ours: Outcome) -> Outcome:
+def _chance(ours: Findings) -> Findings:
     """Random scores that raise as many alarms."""
     ranks = np.random.default_rng(0).permutation(len(ours.scores))
-    return Outcome(ranks.astype(float), ranks >= len(ranks) - np.count_nonzero(ours.alarms))
+    return ours._replace(scores=ranks.astype(float), alarms=ranks >= len(ranks) - ours.alarms.sum())
 
 
 def _as_tables(facts: dict[str, int], results: dict[str, dict[str, float]]) -> str:

@@ -1,7 +1,7 @@
 """The detector, the sensitivities, the state and the table that a command was given."""
 
 import concurrent.futures
-import math
+import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,16 +10,16 @@ from jaxad import runtime
 from jaxad.cli import flags, options
 from jaxad.cli.commands import Request
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions, Schema, Shaper, Table, read_blocks, read_table
+from jaxad.cli.console import tell
+from jaxad.io import Reader, ReadOptions, Schema, Table, read_table
+from jaxad.io.clock import State
 from jaxad.io.column_names import locate
 from jaxad.models.base.method import Method
 from jaxad.pipeline.alarms import AlarmOptions
+from jaxad.pipeline.fitted import DetectorState, combinations, later_reading
 from jaxad.pipeline.monitor import Monitor
-from jaxad.pipeline.notes import repair_notes
-from jaxad.pipeline.state import DetectorState, combinations, later_reading
 from jaxad.saving import detectors, storage
-from jaxad.saving.state_file import load_state
-from jaxad.stream import delay
+from jaxad.saving.state_file import StateFile
 
 
 class Levels(NamedTuple):
@@ -32,7 +32,7 @@ class Levels(NamedTuple):
 class Loaded(NamedTuple):
     """A detector, and how the command is to use it."""
 
-    state: DetectorState
+    detector: DetectorState
     levels: Levels
     reading: ReadOptions
     alarms: AlarmOptions
@@ -48,22 +48,22 @@ class Loaded(NamedTuple):
 
     def monitor(self, live: bool = False) -> Monitor:
         """A scorer for every level."""
-        return Monitor(self.state, self.alarms, self.levels.settings, live)
+        return Monitor(self.detector, self.alarms, self.levels.settings, self.reading, live)
 
 
 def load(request: Request, labelled: bool = False) -> Loaded:
     """The detector that is the request's first path, to be used on `labelled` data or not."""
     runtime.configure()
     runtime.choose_platform(storage.saved_model(request.paths[0]))
-    state, saved = detectors.restore(request.paths[0])
-    _refuse_training_settings(request, state)
-    method = state.fitted.method
-    typed = request.settings(scoring_kinds(type(method)), state.model)
-    reading = ReadOptions(**reading_flags(request, saved, state.schema))
+    detector, saved = detectors.restore(request.paths[0])
+    _refuse_training_settings(request, detector)
+    method = detector.fitted.method
+    typed = request.settings(scoring_kinds(type(method)), detector.model)
+    reading = ReadOptions(**reading_flags(request, saved, detector.schema))
     return Loaded(
-        state,
+        detector,
         levels(request, type(method), typed),
-        reading if labelled else state.unlabelled(reading),
+        reading if labelled else detector.unlabelled(reading),
         AlarmOptions.among(saved | request.given),
     )
 
@@ -102,17 +102,21 @@ def reading_flags(request: Request, saved: dict[str, Any], schema: Schema | None
     return later_reading(saved) | typed
 
 
-def resume(path: Path, monitor: Monitor, shaper: Shaper) -> dict[str, Any]:
-    """Carry on from the state file, if there is one yet, and give what else it holds."""
-    if delay(monitor.detector) == math.inf:
+def resume(
+    path: Path | None, monitor: Monitor, stack: contextlib.ExitStack
+) -> tuple[State, StateFile | None]:
+    """The state to start from, and its file, which stays locked until `stack` closes."""
+    if path is None:
+        return monitor.init(), None
+    if monitor.detector.fitted.method.block is None:
         raise JaxadError(
             f"{monitor.detector.model} scores nothing until the series has ended,"
             " so it cannot carry on from --state: fit another model"
         )
-    extra = load_state(path, monitor)
-    if extra:
-        shaper.restore(extra["reader"])
-    return extra
+    file = StateFile(path, monitor)
+    state, notes = stack.enter_context(file.held())
+    tell(notes)
+    return state, file
 
 
 def read(path: Path, reading: ReadOptions, expect: Schema | None, widen: bool = False) -> Table:
@@ -121,14 +125,13 @@ def read(path: Path, reading: ReadOptions, expect: Schema | None, widen: bool = 
     return read_table(path, reading, expect=expect, widen=widen)
 
 
-def blocks(path: Path, loaded: Loaded, shaper: Shaper | None) -> Iterator[Table]:
-    """The table in a file, piece by piece. A `shaper` keeps the rows that are still open.
+def blocks(path: Path, loaded: Loaded, growing: bool) -> Iterator[Table]:
+    """The table in a file, piece by piece. In a `growing` one, an unfinished line is left.
 
     Another thread reads the next piece while the caller scores the last.
     """
     _require(path)
-    schema = loaded.state.schema
-    pieces = read_blocks(path, loaded.reading, expect=schema, shaper=shaper, flush=shaper is None)
+    pieces = Reader(loaded.detector.schema, loaded.reading).file(path, whole_lines=growing)
     # The first may be a whole file, or wait on a pipe, and only this thread can be interrupted.
     piece: Table | None = next(pieces)
     with concurrent.futures.ThreadPoolExecutor(1) as reader:
@@ -138,18 +141,13 @@ def blocks(path: Path, loaded: Loaded, shaper: Shaper | None) -> Iterator[Table]
             piece = following.result()
 
 
-def table_notes(table: Table, state: DetectorState) -> list[str]:
-    """What had to be done to the table."""
-    return [*table.notes, *repair_notes(state, table)]
-
-
 def _require(path: Path) -> None:
     if str(path) != "-" and not path.exists():
         raise JaxadError(f"{path} does not exist: check the name and the working folder")
 
 
-def _refuse_training_settings(request: Request, state: DetectorState) -> None:
-    method = state.fitted.method
+def _refuse_training_settings(request: Request, detector: DetectorState) -> None:
+    method = detector.fitted.method
     kinds = flags.kinds(type(method))
     for name in map(flags.flag_name, request.rest):
         if name in kinds and name not in method.scoring_settings:

@@ -14,16 +14,17 @@ from jaxtyping import Float
 from jaxad.cli.commands import Request
 from jaxad.cli.csv_cells import cell, cells
 from jaxad.errors import JaxadError
-from jaxad.pipeline.alarms import AlarmOptions, attribute_by_row, explanation_columns
-from jaxad.pipeline.intervals import Interval
-from jaxad.pipeline.monitor import Scored
+from jaxad.cli.console import NothingScored
+from jaxad.pipeline.alarms import AlarmOptions, explanation_columns
+from jaxad.pipeline.intervals import MISSING_ROWS, Interval
+from jaxad.pipeline.monitor import Step
 from jaxad.saving import storage
 from jaxad.saving.files import atomic_write
 
 Write = Callable[[str], object]
 
 _STANDARD_OUTPUT = ("", "-", "/dev/stdout", "/dev/fd/1")
-_EXPLANATION = tuple(explanation_columns(np.zeros((0, 4))))
+_EXPLANATION = tuple(explanation_columns([]))
 
 
 def destination(request: Request, flag: str = "out", default: str = "") -> Path | None:
@@ -82,7 +83,7 @@ def _is_standard_input(path: Path, request: Request) -> bool:
     return False
 
 
-def _explanation_cells(explanation: Float[np.ndarray, "row 4"]) -> list[list[str]]:
+def _explanation_cells(explanation: Any) -> list[list[str]]:
     """The columns of --explain, with empty cells where there is nothing to explain."""
     directions, *numbers = explanation_columns(explanation).values()
     return [directions.tolist(), *map(_number_cells, numbers)]
@@ -103,6 +104,8 @@ class ScoreLines:
         if options.adaptive:
             formats["threshold"] = "%.7g"
         self._titles = [f"{title}{tag}" for tag in tags for title in formats]
+        silent = dict.fromkeys(formats, "") | {"score": "nan", "alarm": "1", "channels": MISSING_ROWS}
+        self._silent = ",".join([*silent.values()] * len(tags))
         self._line = ",".join(["%s", *list(formats.values()) * len(tags)]) + "\n"
 
     def header(self, grouped: bool, timed: bool) -> str:
@@ -110,16 +113,16 @@ class ScoreLines:
         first = ["group"] if grouped else []
         return ",".join([*first, "time" if timed else "row", *self._titles]) + "\n"
 
-    def lines(self, part: Scored) -> str:
+    def lines(self, step: Step) -> str:
         """A line for each row."""
-        when = part.rows.tolist() if part.time_text is None else cells(part.time_text.tolist())
+        rows, line = step.rows, self._line
+        when = rows.numbers.tolist() if rows.text is None else cells(rows.text.tolist())
         columns: list[Sequence[object]] = [when]
-        line = self._line
-        if part.groups is not None:
-            columns.insert(0, cells(part.groups.tolist()))
+        if rows.groups is not None:
+            columns.insert(0, cells(rows.groups.tolist()))
             line = f"%s,{line}"
-        for found in part.levels:
-            attributed = attribute_by_row(found, self._names)
+        for found in step.levels:
+            attributed = found.channels(self._names)
             texts = {names: channels_cell(names) for names in set(attributed)}
             channels = [texts[names] for names in attributed]
             columns += [found.scores.tolist(), found.alarms.tolist(), channels]
@@ -128,6 +131,19 @@ class ScoreLines:
             if self._options.adaptive:
                 columns.append(found.thresholds.tolist())
         return "".join(line % row for row in zip(*columns, strict=True))
+
+    def silences(self, silences: Sequence[Interval]) -> str:
+        """For each group that has fallen silent, an alarm at the fleet's time, with no score."""
+        return "".join(
+            f"{cell(one.group or '')},{_when(one.stop, one.stop_text)},{self._silent}\n"
+            for one in silences
+        )
+
+
+def require_scored(scored: int, left_out: int) -> None:
+    """A call that could score none of its new rows must not end as a healthy one does."""
+    if left_out and not scored:
+        raise NothingScored(f"no row was scored, and {left_out:,} were left out: see the notes")
 
 
 def interval_lines(
@@ -150,8 +166,7 @@ def interval_lines(
             [channels_cell(one.named(names)) for one in found],
         ]
         if explain:
-            explanations = np.array([one.explanation for one in found], float)
-            columns += _explanation_cells(explanations.reshape(-1, 4))
+            columns += _explanation_cells([one.explanation for one in found])
         for row in zip(*columns, strict=True):
             yield ",".join([*row, *map(str, settings.values())]) + "\n"
 

@@ -1,133 +1,153 @@
 """`jaxad score`, `detect`, `report` and `scan`."""
 
+import contextlib
 import itertools
-import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from jaxad import runtime
 from jaxad.cli import flags, inputs, options, outputs
 from jaxad.cli.commands import Request
 from jaxad.cli.console import counted, note, tell
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions, Shaper, Table
+from jaxad.io import ReadOptions, Table
 from jaxad.models import method_class
-from jaxad.models.base.method import Method
+from jaxad.notes import Note, summed
 from jaxad.pipeline import monitor as monitoring
-from jaxad.pipeline.alarms import AlarmOptions
-from jaxad.pipeline.intervals import Interval
-from jaxad.pipeline.monitor import Monitor, Scored
-from jaxad.pipeline.notes import alarm_rate_warning
+from jaxad.pipeline.alarms import AlarmOptions, Findings
+from jaxad.pipeline.fitted import SCANNING_MODEL
+from jaxad.pipeline.intervals import Interval, latest_of
+from jaxad.pipeline.learn import learn_to_scan
+from jaxad.pipeline.monitor import Step
+from jaxad.pipeline.notes import alarm_rate_warning, look_ahead_note, silence_notes
 from jaxad.report import render
-from jaxad.saving.state_file import save_state
-from jaxad.scanning import MODEL, scan_state
-from jaxad.stream import delay, look_ahead
 
-_POINTER_TO_SCAN = (
-    "the detector was trained on this file, so it may have learnt its faults as normal:"
-    " to find the faults in one file, use jaxad scan"
+_POINTER_TO_SCAN = Note(
+    "the detector was trained on this file, so it may have learnt its faults as normal",
+    detail="to find the faults in one file, use jaxad scan",
 )
 
 
-class Summary(NamedTuple):
-    """What was found at one sensitivity."""
+class Tally:
+    """What a command has found so far, at each sensitivity."""
 
-    intervals: list[Interval]
-    alarms: int
-    rows: int
-    method: Method
+    def __init__(self, loaded: inputs.Loaded) -> None:
+        self._loaded = loaded
+        self.intervals: list[list[Interval]] = [[] for _ in loaded.tags]
+        self._alarms, self.rows, self.left_out = [0] * len(loaded.tags), 0, 0
 
-    @property
-    def warning(self) -> str | None:
-        """Advice, if far more rows alarm than the risk allows."""
-        return alarm_rate_warning(self.alarms, self.rows, len(self.intervals), self.method)
+    def add(self, levels: list[Findings]) -> None:
+        """Count the findings on some more rows."""
+        self.rows += len(levels[0].scores)
+        for level, found in enumerate(levels):
+            self.intervals[level] += found.intervals
+            self._alarms[level] += int(found.alarms.sum())
 
+    def write(self, path: Path | None, grouped: bool) -> None:
+        """A line for each interval."""
+        loaded, levels = self._loaded, [latest_of(found) for found in self.intervals]
+        names, explain = loaded.detector.schema.channels, loaded.alarms.explain
+        with outputs.writer(path) as write:
+            for line in outputs.interval_lines(levels, loaded.levels.varied, names, grouped, explain):
+                write(line)
 
-class FileScorer:
-    """Scores the request's file block by block, so that memory does not grow with its length.
-
-    Attributes:
-        grouped, timed: whether the rows have groups, and times.
-    """
-
-    def __init__(self, request: Request) -> None:
-        self._state_path = outputs.second_destination(request, "state")
-        self.loaded = inputs.load(request)
-        self.monitor = self.loaded.monitor()
-        self._shaper = None
-        if self._state_path:
-            self._shaper = Shaper(self.loaded.state.schema, self.loaded.reading)
-            inputs.resume(self._state_path, self.monitor, self._shaper)
-        # Reading the first block now refuses a wrong file before anything is written.
-        self._later = inputs.blocks(request.paths[1], self.loaded, self._shaper)
-        self._block = next(self._later)
-        self.grouped = self._block.groups is not None
-        self.timed = self._block.time_text is not None
-
-    def parts(self) -> Iterator[Scored]:
-        """Every row's detections, part by part. The notes are told after the last."""
-        state = self.loaded.state
-        notes = [_POINTER_TO_SCAN] if _needs_scan(self.loaded, self._block) else []
-        for following in itertools.chain(self._later, [None]):
-            notes = _summed([*notes, *inputs.table_notes(self._block, state)])
-            ends = following is None and self._state_path is None
-            yield from self.monitor.update(self._block, last=ends)
-            self._block = following or self._block
-        tell([*notes, *self.monitor.take_notes()])
-        if self._state_path and delay(state):
-            tell([look_ahead(state)])
-
-    def save(self) -> None:
-        """Keep the state. Call it after the results are out: a kill then repeats, never loses."""
+    def tell(self, counts: bool = True, report: Path | None = None) -> None:
+        """Sum up, with advice if far more rows alarm than the risk allows."""
         sys.stdout.flush()
-        if self._state_path and self._shaper:
-            save_state(self._state_path, self.monitor, {"reader": self._shaper.state()})
+        loaded, more = self._loaded, f"; the report is {report}" if report else ""
+        more += f"; {counted(self.left_out, 'row')} left out" if self.left_out else ""
+        for level, tag in enumerate(loaded.tags):
+            alarms, intervals = self._alarms[level], len(latest_of(self.intervals[level]))
+            if counts:
+                found = f"{counted(intervals, 'interval')}, {counted(alarms, 'alarm')}"
+                note(f"{found} in {counted(self.rows, 'row')}{tag and f' {tag}'}{more}")
+            method = loaded.detector.fitted.method
+            typed = loaded.levels.settings[level].keys() & {"risk", "follow_drift"}
+            method = replace(method, **{name: loaded.levels.settings[level][name] for name in typed})
+            advice = alarm_rate_warning(alarms, self.rows, intervals, method)
+            tell([advice], "" if counts else tag and f"{tag} ")
+        outputs.require_scored(self.rows, self.left_out)
+
+
+@contextlib.contextmanager
+def _scoring(request: Request) -> Iterator[tuple[inputs.Loaded, Table, Iterator[Step], Tally]]:
+    """Score the request's file block by block, so that memory does not grow with its length.
+
+    It gives the first block, so that a wrong file is refused before anything is written. The state
+    is saved once the caller has written the results: a kill then repeats some, and loses none.
+    """
+    path, loaded = outputs.second_destination(request, "state"), inputs.load(request)
+    detector, monitor, tally = loaded.detector, loaded.monitor(), Tally(loaded)
+    with contextlib.ExitStack() as stack:
+        state, file = inputs.resume(path, monitor, stack)
+        blocks = inputs.blocks(request.paths[1], loaded, growing=file is not None)
+        first = next(blocks)
+
+        def steps() -> Iterator[Step]:
+            nonlocal state
+            notes: list[Note] = []
+            for block, following in itertools.pairwise(itertools.chain([first], blocks, [None])):
+                assert block is not None
+                last = following is None and file is None
+                state, step = monitor.step(state, block, last, may_turn=block is first)
+                if block is first and detector.is_training_data(step.rows.values):
+                    notes.append(_POINTER_TO_SCAN)
+                notes = summed([*notes, *step.notes])
+                tally.add(step.levels)
+                tally.left_out += step.left_out
+                yield step
+            silences, absent = monitor.silences(state, step.axis)
+            for found in tally.intervals:
+                found += silences
+            tell([*notes, *absent, *silence_notes(silences), *monitor.shaper.waiting(state["rows"])])
+            tell([file and look_ahead_note(detector.model, detector.fitted.method)])
+
+        yield loaded, first, steps(), tally
+        sys.stdout.flush()
+        if file:
+            file.save(state)
 
 
 def score(request: Request) -> None:
     """A line for each row."""
-    path, scorer = outputs.destination(request), FileScorer(request)
-    loaded = scorer.loaded
-    csv = outputs.ScoreLines(loaded.state.schema.channels, loaded.tags, loaded.alarms)
-    with outputs.writer(path) as write:
-        write(csv.header(scorer.grouped, scorer.timed))
-        for part in scorer.parts():
-            write(csv.lines(part))
-    scorer.save()
-    for summary, tag in zip(_summaries(scorer.monitor), loaded.tags, strict=True):
-        tell([summary.warning], tag and f"{tag} ")
+    path = outputs.destination(request)
+    with _scoring(request) as (loaded, first, steps, tally), outputs.writer(path) as write:
+        csv = outputs.ScoreLines(loaded.detector.schema.channels, loaded.tags, loaded.alarms)
+        header = csv.header(first.groups is not None, first.time_text is not None)
+        for step in steps:
+            write(header + csv.lines(step))
+            header = ""
+    tally.tell(counts=False)
 
 
 def detect(request: Request) -> None:
     """A line for each interval."""
-    path, scorer = outputs.destination(request), FileScorer(request)
-    for _ in scorer.parts():
-        pass
-    summaries = _summaries(scorer.monitor)
-    _write_intervals(path, scorer.loaded, summaries, scorer.grouped)
-    scorer.save()
-    _sum_up(summaries, scorer.loaded.tags)
+    path = outputs.destination(request)
+    with _scoring(request) as (_, first, steps, tally):
+        for _step in steps:
+            pass
+        tally.write(path, first.groups is not None)
+    tally.tell()
 
 
 def report(request: Request) -> None:
     """One HTML file."""
     path, loaded = outputs.destination(request, default=options.Page.out), inputs.load(request)
     _require_one_level(loaded.levels)
-    table = inputs.read(request.paths[1], loaded.reading, loaded.state.schema)
-    notes = inputs.table_notes(table, loaded.state)
-    tell([_POINTER_TO_SCAN, *notes] if _needs_scan(loaded, table) else notes)
-    summary = _write_report(path, loaded, table, request.paths[1])
-    _sum_up([summary], loaded.tags, report=path)
+    table, tally = inputs.read(request.paths[1], loaded.reading, loaded.detector.schema), Tally(loaded)
+    tell([_POINTER_TO_SCAN] * loaded.detector.is_training_data(table.values))
+    tally.add([_write_report(path, loaded, table, request.paths[1])])
+    tally.tell(report=path)
 
 
 def scan(request: Request) -> None:
     """As `detect`, with a detector that is fitted on the file itself."""
     path, page = outputs.destination(request), outputs.second_destination(request, "report")
     runtime.configure()
-    runtime.choose_platform(MODEL)
-    method = method_class(MODEL)
+    runtime.choose_platform(SCANNING_MODEL)
+    method = method_class(SCANNING_MODEL)
     typed = request.settings(flags.kinds(method) | inputs.scoring_kinds(method), "scan")
     levels = inputs.levels(request, method, typed)
     if page:
@@ -136,23 +156,20 @@ def scan(request: Request) -> None:
     table = inputs.read(request.paths[0], reading, None)
     for line in table.describe():
         note(line)
-    seed = request.given.get("seed", options.Scanning.seed)
-    state = scan_state(table, seed, **typed | levels.settings[0])
-    tell([*inputs.table_notes(table, state), *state.notes])
-    loaded = inputs.Loaded(state, levels, reading, AlarmOptions.among(request.given))
+    settings, seed = typed | levels.settings[0], request.given.get("seed", options.Scanning.seed)
+    scored = settings.pop("scored", None)
+    detector = learn_to_scan(method(**settings), table, seed, scored)
+    loaded = inputs.Loaded(detector, levels, reading, AlarmOptions.among(request.given))
+    tally = Tally(loaded)
     if page:
-        summaries = [_write_report(page, loaded, table, request.paths[0])]
+        tally.add([_write_report(page, loaded, table, request.paths[0])])
     else:
-        monitor = loaded.monitor()
-        for _ in monitor.update(table):
-            pass
-        summaries = _summaries(monitor)
-    _write_intervals(path, loaded, summaries, table.groups is not None)
-    _sum_up(summaries, loaded.tags, report=page)
-
-
-def _needs_scan(loaded: inputs.Loaded, table: Table) -> bool:
-    return loaded.state.model != MODEL and loaded.state.is_training_data(table)
+        step = loaded.monitor().whole(table)
+        tally.add(step.levels)
+        tell(step.notes)
+    tell(detector.notes)
+    tally.write(path, table.groups is not None)
+    tally.tell(report=page)
 
 
 def _require_one_level(levels: inputs.Levels) -> None:
@@ -160,59 +177,11 @@ def _require_one_level(levels: inputs.Levels) -> None:
         raise JaxadError("a report shows one sensitivity: give each setting one value")
 
 
-def _summed(notes: Iterable[str]) -> list[str]:
-    """Each note once. Those of several blocks that read `kind: count` are added up."""
-    totals: dict[str, int] = {}
-    for text in notes:
-        kind, _, count = text.rpartition(": ")
-        if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})*", count) and ":" not in kind and "cells" in kind:
-            totals[kind] = totals.get(kind, 0) + int(count.replace(",", ""))
-        else:
-            totals[text] = 0
-    return [f"{kind}: {total:,}" if total else kind for kind, total in totals.items()]
-
-
-def _summaries(monitor: Monitor) -> list[Summary]:
-    return [
-        Summary(
-            monitor.intervals(level),
-            monitor.alarm_count(level),
-            monitor.row_count,
-            system.fitted.method,
-        )
-        for level, system in enumerate(monitor.common)
-    ]
-
-
-def _write_intervals(
-    path: Path | None, loaded: inputs.Loaded, summaries: list[Summary], grouped: bool
-) -> None:
-    lines = outputs.interval_lines(
-        [summary.intervals for summary in summaries],
-        loaded.levels.varied,
-        loaded.state.schema.channels,
-        grouped,
-        loaded.alarms.explain,
-    )
-    with outputs.writer(path) as write:
-        for line in lines:
-            write(line)
-
-
-def _write_report(path: Path | None, loaded: inputs.Loaded, table: Table, source: Path) -> Summary:
-    state = loaded.state.retuned(**loaded.levels.settings[0])
-    found = monitoring.detect(state, table, loaded.alarms, ranges=True)
+def _write_report(path: Path | None, loaded: inputs.Loaded, table: Table, source: Path) -> Findings:
+    detector = loaded.detector.retuned(**loaded.levels.settings[0])
+    found = monitoring.detect(detector, table, loaded.alarms, ranges=True)
     tell(found.notes)
     title = "Standard input" if str(source) == "-" else source.name
     with outputs.writer(path) as write:
-        write(render(state, table, found, title=title))
-    return Summary(found.intervals, int(found.alarms.sum()), len(found.alarms), state.fitted.method)
-
-
-def _sum_up(summaries: list[Summary], tags: list[str], report: Path | None = None) -> None:
-    sys.stdout.flush()
-    where = f"; the report is {report}" if report else ""
-    for summary, tag in zip(summaries, tags, strict=True):
-        found = f"{counted(len(summary.intervals), 'interval')}, {counted(summary.alarms, 'alarm')}"
-        note(f"{found} in {counted(summary.rows, 'row')}{tag and f' {tag}'}{where}")
-        tell([summary.warning])
+        write(render(detector, table, found, title=title))
+    return found

@@ -15,7 +15,8 @@ from jaxad.cli.console import counted, note, say, tell
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table, read_runs
 from jaxad.models import make_method, method_class
-from jaxad.pipeline.state import DetectorState, learn_tables
+from jaxad.pipeline.fitted import DetectorState
+from jaxad.pipeline.learn import learn_tables
 from jaxad.saving import detectors, storage
 
 # Saved as parameters, so that a loaded detector takes the same columns.
@@ -52,12 +53,12 @@ def fit(request: Request) -> None:
         say(line)
 
     with _progress_bar() as report:
-        state = learn_tables(method, tables, seed, scored, earlier, report)
+        detector = learn_tables(method, tables, seed, scored, earlier, report)
     kept = {name: value for name, value in dataclasses.asdict(method).items() if name in settings}
-    scoring = {"scored": state.scored} if state.scored else {}
+    scoring = {"scored": detector.scored} if detector.scored else {}
     roles = {name: value for name, value in (chosen | reading).items() if name in _ROLES}
-    detectors.save(folder, state, kept | roles | scoring)
-    _tell(state, tables, request.paths, folder)
+    detectors.save(folder, detector, kept | roles | scoring)
+    _tell(detector, tables, request.paths, folder)
 
 
 @contextlib.contextmanager
@@ -72,23 +73,23 @@ def _progress_bar() -> Iterator[Callable[[float], None]]:
         yield report
 
 
-def _tell(state: DetectorState, tables: list[Table], paths: list[Path], folder: Path) -> None:
+def _tell(detector: DetectorState, tables: list[Table], paths: list[Path], folder: Path) -> None:
     for table, path in zip(tables, paths, strict=True):
         source = f"{path}: " if len(paths) > 1 else ""
-        tell(inputs.table_notes(table, state), source)
+        tell([*table.notes, *detector.repairs(table)], source)
         if table.labels is not None and (count := int(table.labels.sum())):
             note(
                 f"note: {source}training does not use labels, so it took"
                 f" {counted(count, 'row')} labelled anomalous as normal"
             )
-    tell(state.notes)
-    if state.scored:
-        say(f"scored: {', '.join(state.scored)}")
-    rows, fitted = sum(len(table.values) for table in tables), state.fitted
+    tell(detector.notes)
+    if detector.scored:
+        say(f"scored: {', '.join(detector.scored)}")
+    rows, fitted = sum(len(table.values) for table in tables), detector.fitted
     each = fitted.method.per_channel
     threshold = "a threshold for each channel" if each else f"threshold {fitted.threshold:.4g}"
-    fleet = f", for {counted(len(state.groups), 'group')}" if state.is_fleet else ""
+    fleet = f", for {counted(len(detector.groups), 'group')}" if detector.is_fleet else ""
     say(
-        f"saved {state.model} in {folder}, from {counted(rows, 'row')}{fleet};"
+        f"saved {detector.model} in {folder}, from {counted(rows, 'row')}{fleet};"
         f" {threshold} at risk {fitted.method.risk:g}"
     )

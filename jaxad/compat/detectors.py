@@ -16,8 +16,11 @@ def upgraded(manifest: Tree, tree: Tree, method_type: type[Method]) -> tuple[Tre
         settings = method_type.format1_settings | manifest["settings"]
         manifest = manifest | {"settings": settings, "groups": [], "fingerprints": {}}
         tree = tree | {"kept_times": dict.fromkeys(tree["kept_runs"]), "quiet_start": False}
+    # Of a table's zone, only the offset of its spelt times was kept.
+    offset = manifest["schema"].get("utc_offset")
+    schema = manifest["schema"] | {"zone": None if offset is None else str(offset)}
     groups = {key: _with_instants(group) for key, group in tree["groups"].items()}
-    return manifest, _with_instants(tree) | {"groups": groups}
+    return manifest | {"schema": schema}, _with_instants(tree) | {"groups": groups}
 
 
 def _with_instants(system: Tree) -> Tree:

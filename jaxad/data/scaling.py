@@ -12,6 +12,7 @@ Values = Real[np.ndarray, "_time channel"]
 # Far beyond any real reading, yet small enough that float32 survives being squared twice.
 SCALED_LIMIT = 1e6
 # Work is done on this many values at a time, so that temporary arrays stay small.
+_FAR_SPREADS = 100
 _VALUES_AT_ONCE = 2**18
 _MEDIAN_ROWS = 1000
 # A channel's normal range holds all of its training values but this share at each end.
@@ -98,22 +99,27 @@ def normal_range(runs: Sequence[Values], most: int = 2**22) -> Float[np.ndarray,
     return np.array(ranges).T
 
 
-def repairs(values: Values, scaler: Scaler, names: Sequence[str] | None = None) -> list[str]:
-    """Say, a line for each kind, what `transform` does to these values besides scaling them."""
+def repairs(values: Values, scaler: Scaler, names: Sequence[str] | None = None) -> list[Note]:
+    """What scaling does to one series' values besides scaling them."""
     gaps = infinities = far = 0
-    for part in _parts(values):
-        used = values[part][:, ~scaler.blank]
-        gaps += np.isnan(used).sum()
-        infinities += np.isinf(used).sum()
-        far += (np.abs(scaler.transform(values[part])) >= 100).sum()
-    blank = [names[i] if names else f"channel {i}" for i in np.flatnonzero(scaler.blank).tolist()]
-    notes = [
-        (blank, f"not scored, being blank throughout training: {', '.join(blank)}"),
-        (gaps, f"blank cells filled with their channel's last value: {gaps:,}"),
-        (infinities, f"infinite cells replaced with their channel's last value: {infinities:,}"),
-        (far, f"cells over 100 times their channel's training spread, scored as such: {far:,}"),
-    ]
-    return [note for happened, note in notes if happened]
+    reach = np.where(scaler.blank, np.inf, _FAR_SPREADS * scaler.scale)[None]
+    for rows in _parts(values):
+        with np.errstate(over="ignore"):
+            is_near = np.abs(values[rows] - scaler.offset[None]) < reach
+        if not is_near.all():
+            odd = values[rows][~is_near & ~scaler.blank[None]]
+            gaps, infinities = gaps + np.isnan(odd).sum(), infinities + np.isinf(odd).sum()
+            far += np.isfinite(odd).sum()
+    counts = {
+        "blank cells filled with their channel's last value": gaps,
+        "infinite cells replaced with their channel's last value": infinities,
+        f"cells over {_FAR_SPREADS} times their channel's training spread, scored as such": far,
+    }
+    notes = [Note(kind, count) for kind, count in counts.items() if count]
+    if scaler.blank.any() and len(values):
+        blank = ", ".join(names[i] if names else f"channel {i}" for i in np.flatnonzero(scaler.blank))
+        notes.insert(0, Note("not scored, being blank throughout training", detail=blank))
+    return notes
 
 
 def _sampled_median(

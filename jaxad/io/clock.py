@@ -343,8 +343,9 @@ def absent_rows(
     """How many rows are absent just before each. A late row neither ends a hole nor begins one."""
     before = np.concatenate([[state.get("tick", math.nan)], ticks[:-1]])
     front = np.fmax.accumulate(np.concatenate([[state.get("front", math.nan)], ticks]))
-    is_late = (before < front[:-1]) & (front[:-1] - before < DAY) & dated
-    elapsed = (ticks - np.where(is_late, front[:-1], before)) / PER_SECOND
+    # A front that stays more than a day ahead was a wrong date.
+    from_front = ((ticks > front[:-1]) | (front[:-1] - before < DAY)) & (before < front[:-1]) & dated
+    elapsed = (ticks - np.where(from_front, front[:-1], before)) / PER_SECOND
     steps = state.get("steps", [])
     if not schema.step:  # Training left no step, so the series' own first steps give one.
         steps = steps + elapsed[elapsed > 0][: _FIRST_STEPS - len(steps)].tolist()

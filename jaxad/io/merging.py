@@ -16,7 +16,8 @@ from jaxad.io.timeline import HOUR, PER_SECOND, Axis, Ticks, may_repeat, steps_w
 from jaxad.io.units import step_text
 from jaxad.notes import Note
 
-MAX_CELLS = 2**28
+# A long table may fill this many cells, or beyond the second number this many for each reading.
+MAX_CELLS, _FREE_CELLS, _CELLS_A_READING = 2**28, 2**24, 100
 # A step waits this long for a late series: in seconds, but no fewer steps than the second number.
 # Where times are plain numbers, it waits for the third number of steps.
 _PATIENCE, _FEWEST_STEPS, _UNTIMED_STEPS = 1800, 3, 30
@@ -156,10 +157,12 @@ class Merger:
         if rows.channel is None:
             values = _averaged(rows.values, first, self._is_state)
         else:
-            if len(ticks) * width > MAX_CELLS:
+            limit = min(MAX_CELLS, max(_FREE_CELLS, _CELLS_A_READING * rows.size))
+            if len(ticks) * width > limit:
                 raise JaxadError(
-                    f"{width:,} series at {len(ticks):,} times is over the limit of {MAX_CELLS:,}"
-                    " cells: choose some with --columns=, or a longer step with --resample="
+                    f"{width:,} series at {len(ticks):,} times is over the limit of {limit:,} cells"
+                    f" for {rows.size:,} readings: set --group_column= if the series are machines,"
+                    " choose some with --columns=, or take a longer step with --resample="
                 )
             cells = row * width + rows.channel
             order = np.argsort(cells, kind="stable")

@@ -1,5 +1,7 @@
 """Reading dates from text, a whole column at once."""
 
+import contextlib
+import zoneinfo
 from datetime import UTC, timedelta, timezone
 from typing import NamedTuple
 
@@ -18,6 +20,11 @@ _ZONE_HOURS = {
     **{"kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "edt": -4, "est": -5},
     **{"cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
 }
+# Many zones change their clocks together. Of those that fit, one of these is likeliest to be meant.
+_USUAL_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+)
 _DAY = np.timedelta64(1, "D")
 _NAT = np.datetime64("NaT", "us")
 
@@ -151,12 +158,25 @@ def _minutes(offset: str) -> float:
     return np.nan if minutes >= 24 * 60 else -minutes if offset[0] == "-" else minutes
 
 
-def _localised(local: np.ndarray, offsets: Numbers, zoned: Mask) -> pd.DatetimeIndex:
-    """One offset throughout is kept. Several, as across a change of the clocks, become UTC."""
-    used = np.unique(offsets[zoned & ~np.isnat(local)])
-    if not len(used):
+def _localised(local: np.ndarray, offsets: Numbers, has_zone: Mask) -> pd.DatetimeIndex:
+    if not (has_zone & ~np.isnat(local)).any():
         return pd.DatetimeIndex(local)
     # Among rows with a zone, one without it is no known instant.
-    utc = np.where(zoned, local - offsets.astype("timedelta64[m]"), _NAT)
-    zone = timezone(timedelta(minutes=int(used[0]) if len(used) == 1 else 0))
-    return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone)
+    utc = np.where(has_zone, local - offsets.astype("timedelta64[m]"), _NAT)
+    return _in_spelt_zone(pd.DatetimeIndex(utc).tz_localize(UTC), offsets)
+
+
+def _in_spelt_zone(utc: pd.DatetimeIndex, minutes: np.ndarray) -> pd.DatetimeIndex:
+    """Instants in the zone that gives each the offset it was spelt with. If none does, in UTC."""
+    known = np.flatnonzero(utc.notna())
+    changes = np.flatnonzero(np.diff(minutes[known]))[:50]
+    if not len(changes):
+        return utc.tz_convert(timezone(timedelta(minutes=int(minutes[known[:1]].sum()))))
+    sample = known[np.r_[changes, changes + 1]]
+    spelt = list(zip(utc[sample].floor("s").to_pydatetime(), minutes[sample] * 60, strict=True))
+    for names in (lambda: _USUAL_ZONES, lambda: sorted(zoneinfo.available_timezones())):
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, OverflowError):
+            for zone in map(zoneinfo.ZoneInfo, names()):
+                if all(t.astimezone(zone).utcoffset().total_seconds() == s for t, s in spelt):
+                    return utc.tz_convert(zone)
+    return utc

@@ -31,11 +31,6 @@ GAP_STEPS = 1.9  # One missed row makes a step of 2; jitter makes less.
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TICKS_A_UNIT = {"s": 1e6, "ms": 1e3, "us": 1.0}
 _MOST_FAILURES = 20
-# Many zones change their clocks together. Of those that fit, one of these is likeliest to be meant.
-_USUAL_ZONES = (
-    *("Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
-    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
-)
 
 
 class Axis(NamedTuple):
@@ -55,19 +50,20 @@ class Axis(NamedTuple):
     def restored(cls, stored: Sequence[Any]) -> "Axis":
         return cls(stored[0], zone_of(stored[1]))
 
-    def local(self, ticks: Ticks, training_zone: str | None) -> Ticks:
-        """The wall clock at these times, or NaN if they are no dates.
+    def times(self, ticks: Ticks, training_zone: str | None) -> Float[np.ndarray, "time 2"]:
+        """Each tick's instant and its time on the wall clock, in seconds, as a method reads them.
 
-        It is that of training's zone, so that an instant means the same however it is spelt.
+        The clock is that of training's zone, so an instant means the same however it is spelt.
         """
-        if self.kind != "M":
-            return np.full(len(ticks), np.nan)
-        if self.zone is None:
-            return ticks
-        zone = zone_of(training_zone) or self.zone
-        if (offset := zone.utcoffset(None)) is not None:
-            return ticks + offset.total_seconds() * PER_SECOND
-        return ticks_of(Axis("M", zone).to_index(ticks).tz_localize(None))[0]
+        times = np.empty((len(ticks), 2))
+        times[:, 0], times[:, 1] = ticks, ticks if self.kind == "M" else np.nan
+        if self.zone is not None:
+            zone = zone_of(training_zone) or self.zone
+            if (offset := zone.utcoffset(None)) is not None:
+                times[:, 1] += offset.total_seconds() * PER_SECOND
+            else:
+                times[:, 1] = ticks_of(Axis("M", zone).to_index(ticks).tz_localize(None))[0]
+        return times / PER_SECOND
 
     def to_index(self, ticks: Ticks) -> pd.Index:
         if not self.timed:
@@ -122,22 +118,6 @@ def training_zone(times: Times | None) -> str | None:
     """What a schema keeps of its table's zone. Times on a wall clock have none."""
     zone = UTC if times and times.since_1970 else getattr(times and times.time, "tz", None)
     return zone_name(zone)
-
-
-def zoned(utc: pd.DatetimeIndex, minutes: np.ndarray) -> pd.DatetimeIndex:
-    """Instants in the zone that gives each the offset it was spelt with. If none does, in UTC."""
-    known = np.flatnonzero(utc.notna())
-    changes = np.flatnonzero(np.diff(minutes[known]))[:50]
-    if not len(changes):
-        return utc.tz_convert(timezone(timedelta(minutes=int(minutes[known[:1]].sum()))))
-    sample = known[np.r_[changes, changes + 1]]
-    spelt = list(zip(utc[sample].floor("s").to_pydatetime(), minutes[sample] * 60, strict=True))
-    for names in (lambda: _USUAL_ZONES, lambda: sorted(zoneinfo.available_timezones())):
-        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, OverflowError):
-            for zone in map(zoneinfo.ZoneInfo, names()):
-                if all(t.astimezone(zone).utcoffset().total_seconds() == s for t, s in spelt):
-                    return utc.tz_convert(zone)
-    return utc
 
 
 def may_repeat(tick: float) -> bool:

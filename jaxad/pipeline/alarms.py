@@ -1,7 +1,7 @@
 """From one series' errors to alarms, and the channels that each is attributed to."""
 
+import copy
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,15 +10,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.errors import JaxadError
-from jaxad.models.base.method import Errors, Scores, Times
+from jaxad.io.clock import State
+from jaxad.models.base.method import Errors, Scores
+from jaxad.notes import Note
+from jaxad.pipeline.intervals import LEAST_SHARE, MAX_ATTRIBUTED, MISSING_ROWS, Evidence, Interval, latest_of, worst_channels
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import OnlineScorer, Smoother
 from jaxad.thresholds import Spot
 
-MAX_ATTRIBUTED = 3
-MISSING_ROWS = "(missing rows)"
-# A channel is named only if it has this share of the first channel's evidence.
-_LEAST_SHARE = 1 / 3
 _SIGNS = {"both": 0, "up": 1, "down": -1}
 
 
@@ -67,88 +65,76 @@ def _row_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-@dataclasses.dataclass(frozen=True)
-class System:
-    """One system's fitted model, and its channels' normal ranges in the user's units."""
-
-    fitted: FittedModel
-    normal_range: Float[np.ndarray, "2 channel"]  # NaN for a channel that was blank
-
-    @functools.cached_property
-    def normal_channel_scores(self) -> Float[np.ndarray, "2 channel"]:
-        """Each channel's usual and highest score on normal rows."""
-        if (thresholds := self.fitted.channel_thresholds) is not None:
-            return np.stack([thresholds, thresholds])
-        scores = self.fitted.scores(self.fitted.normal_errors).channels
-        if scores is None:
-            return np.zeros(self.normal_range.shape)
-        return np.stack([scores.mean(axis=0, dtype=np.float64), scores.max(axis=0)])
-
-
-class Detections(NamedTuple):
-    """One model's output for some rows."""
+class Findings(NamedTuple):
+    """What one sensitivity makes of some rows."""
 
     scores: Float[np.ndarray, " time"]
     thresholds: Float[np.ndarray, " time"]
     alarms: Bool[np.ndarray, " time"]
-    channel_scores: Float[np.ndarray, "time channel"] | None
-    # For the alarmed rows alone: how far each channel's score is above its usual one.
-    evidence: Float[np.ndarray, "alarm channel"]
-    # For the alarmed rows alone, with `explain`: direction (1 or -1), value, low and high.
-    readings: Float[np.ndarray, "alarm 4 channel"] | None = None
+    intervals: Sequence[Interval] = ()  # those that these rows are part of
+    notes: Sequence[Note] = ()  # for a whole table
+    # On request, with `explain`: every row's expected range, unless it is always the normal range.
+    expected: Float[np.ndarray, "time 2 channel"] | None = None
+    channel_scores: Float[np.ndarray, "time channel"] | None = None  # on request
+    worst: Int[np.ndarray, "time few"] | None = None  # the channels of each alarm, and then -1
+    # With `explain`: the first channel's direction (1 or -1), value, low and high, or else NaN.
+    explanation: Float[np.ndarray, "time 4"] | None = None
     # With `missing`: the rows that are blank, or that follow a hole in time.
     missing: Bool[np.ndarray, " time"] | None = None
-    # With `explain`: every row's expected range, unless it is always the normal range.
-    expected: Float[np.ndarray, "time 2 channel"] | None = None
 
-    @property
-    def explanation(self) -> Float[np.ndarray, "time 4"]:
-        """The `readings` of each alarm's first channel, and NaN for the other rows."""
-        explanation = np.full((len(self.scores), 4), np.nan)
-        if self.readings is not None:
-            first = self.evidence.argmax(axis=1)
-            chosen = self.readings[np.arange(len(first)), :, first]
-            explanation[self.alarms] = np.where(
-                self.evidence.any(axis=1, keepdims=True), chosen, np.nan
-            )
-        return explanation
+    @classmethod
+    def of_no_rows(cls) -> "Findings":
+        """Findings with every column, and no line."""
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0, bool), explanation=np.zeros((0, 4)))
 
-    def with_alarms(self, alarms: Bool[np.ndarray, " time"]) -> "Detections":
-        """The same scores with other alarms. An added alarm has no evidence."""
+    @classmethod
+    def joined(cls, parts: Sequence["Findings"], order: slice | np.ndarray) -> "Findings":
+        """Several parts end to end, with their rows then put in `order`."""
+        columns: dict[str, Any] = {
+            name: np.concatenate(arrays)[order]
+            for name, arrays in zip(cls._fields, zip(*parts, strict=True), strict=True)
+            if isinstance(arrays[0], np.ndarray)
+        }
+        return cls(**columns, intervals=latest_of(one for part in parts for one in part.intervals))
 
-        def moved(array: np.ndarray) -> np.ndarray:
-            result = np.zeros((np.count_nonzero(alarms), *array.shape[1:]), array.dtype)
-            result[self.alarms[alarms]] = array[alarms[self.alarms]]
-            return result
+    def attributed(
+        self, evidence: Evidence, kept: Bool[np.ndarray, " alarm"], explain: bool
+    ) -> "Findings":
+        """With only the `kept` alarms, and what is said about each of those."""
+        alarms, worst = self.alarms, np.full((len(self.scores), MAX_ATTRIBUTED), -1, np.int16)
+        explanation = np.full((len(alarms), 4), np.nan) if explain else None
+        if len(kept):
+            alarms = alarms.copy()
+            alarms[self.alarms] = kept
+            channels = worst_channels(evidence.excess[kept])
+            worst[alarms, : channels.shape[1]] = channels
+            if explanation is not None and evidence.readings is not None:
+                first = evidence.readings[np.flatnonzero(kept), :, channels[:, 0]]
+                explanation[alarms] = np.where(channels[:, :1] >= 0, first, np.nan)
+        return self._replace(alarms=alarms, worst=worst, explanation=explanation)
 
-        readings = None if self.readings is None else moved(self.readings)
-        return self._replace(alarms=alarms, evidence=moved(self.evidence), readings=readings)
-
-
-class Outcome(NamedTuple):
-    """The scores and alarms of a whole series."""
-
-    scores: Float[np.ndarray, " time"]
-    alarms: Bool[np.ndarray, " time"]
+    def channels(self, names: Sequence[str]) -> list[tuple[str, ...]]:
+        """The names of the channels that each row's alarm is attributed to; none if it is quiet."""
+        named: list[tuple[str, ...]] = [()] * len(self.scores)
+        for row in np.flatnonzero(self.alarms).tolist():
+            assert self.worst is not None
+            named[row] = tuple(names[at] for at in self.worst[row].tolist() if at >= 0)
+            if self.missing is not None and self.missing[row]:
+                named[row] += (MISSING_ROWS,)
+        return named
 
 
 class Thresholder:
-    """Turns one series' errors, which arrive in parts, into detections.
+    """Turns one series' errors, which arrive in parts, into scores and alarms.
 
-    With a `shared_threshold`, scores are rescaled so that the system's own threshold falls on it.
-    That makes the groups of a fleet comparable, and changes no alarm.
+    Scores are rescaled so that the model's own threshold falls on the `shared` one. That makes the
+    groups of a fleet comparable, and changes no alarm.
     """
 
-    def __init__(
-        self, system: System, options: AlarmOptions, shared_threshold: float | None = None
-    ) -> None:
-        model = system.fitted
-        self._shared = model.threshold if shared_threshold is None else shared_threshold
-        self._system, self._model, self._smoother = system, model, Smoother(model)
+    def __init__(self, model: FittedModel, options: AlarmOptions, shared: float) -> None:
+        self.model, self._shared = model, shared
         self._sign, self._explain = _SIGNS[options.direction], options.explain
-        # The side on which each channel last left its expected range, during the present alarm.
-        self._sides = np.zeros(len(model.scaler.scale), np.int8)
-        self._spot = None
+        self._first_spot = None
         if self._sign and not model.method.diagnoses:
             raise JaxadError(
                 "this model cannot tell channels apart, so its alarms have no direction:"
@@ -158,48 +144,32 @@ class Thresholder:
             if model.method.per_channel:
                 raise JaxadError("the adaptive threshold is one for all channels: drop per_channel")
             normal = model.scores(model.normal_errors).rows
-            self._spot = Spot(normal, model.method.risk, level=model.method.tail_level)
+            self._first_spot = Spot(normal, model.method.risk, level=model.method.tail_level)
             # The method's own rule may not be plain POT, and adapting must start from where it is.
-            self._margin = model.threshold - self._spot.threshold
+            self._margin = model.threshold - self._first_spot.threshold
 
-    @property
-    def threshold(self) -> float:
+    def threshold(self, state: State) -> float:
         """What the next row's score will be compared with."""
-        return float(self._rescaled(np.array(self._own_threshold())))
+        own = state["spot"]["threshold"] + self._margin if "spot" in state else self.model.threshold
+        return float(self._rescaled(np.array(own)))
 
-    def __call__(self, errors: Errors, values: Values) -> Detections:
-        scores = self._smoother(errors)
-        thresholds, alarms = self._compare(scores)
-        found = Detections(
-            scores.rows, thresholds, alarms, scores.channels, self._evidence(scores, alarms)
-        )
+    def step(self, state: State, errors: Errors, values: Values) -> tuple[State, Findings, Evidence]:
+        """The next state, the rows' scores and threshold crossings, and what lies behind those."""
+        state = dict(state)
+        scores, state["smoother"] = self.model.smooth(state.get("smoother", {}), errors)
+        thresholds, alarms = self._compare(state, scores)
+        found = Findings(scores.rows, thresholds, alarms, channel_scores=scores.channels)
+        evidence = Evidence(self._excess(scores, alarms, values.shape[1]))
         if self._sign or self._explain:
-            expected = self._model.expected(errors)
-            readings = self._readings(expected, values[alarms], alarms)
-            found = found._replace(readings=readings, expected=expected if self._explain else None)
+            found = found._replace(expected=self.model.expected(errors))
+            evidence = evidence._replace(readings=self._readings(state, found, values[alarms]))
         if self._sign and alarms.any():
-            found = self._one_way(found)
-        return found._replace(
-            scores=self._rescaled(found.scores), thresholds=self._rescaled(thresholds)
-        )
-
-    def state(self) -> dict[str, Any]:
-        """All that the rows so far have changed."""
-        spot = [] if self._spot is None else [self._spot.state()]
-        return {"smoother": self._smoother.state(), "sides": self._sides, "spot": spot}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Carry on from a `state`."""
-        self._smoother.restore(state["smoother"])
-        self._sides = state["sides"]
-        if self._spot is not None:
-            self._spot.restore(*state["spot"])
-
-    def _own_threshold(self) -> float:
-        return self._model.threshold if self._spot is None else self._spot.threshold + self._margin
+            found, evidence = self._one_way(found, evidence)
+        rescaled = self._rescaled(found.scores.astype(np.float64))
+        return state, found._replace(scores=rescaled, thresholds=self._rescaled(thresholds)), evidence
 
     def _rescaled(self, scores: np.ndarray) -> np.ndarray:
-        own = np.float64(self._model.threshold)
+        own = np.float64(self.model.threshold)
         if own == self._shared:
             return scores
         if own > 0 and self._shared > 0:
@@ -207,68 +177,70 @@ class Thresholder:
         return np.asarray(scores - own + self._shared)
 
     def _compare(
-        self, scores: Scores
+        self, state: State, scores: Scores
     ) -> tuple[Float[np.ndarray, " time"], Bool[np.ndarray, " time"]]:
-        thresholds = np.full(len(scores.rows), self._own_threshold())
-        if self._spot is None:
-            return thresholds, self._model.alarms(scores)
-        alarms = np.empty(len(scores.rows), bool)
+        thresholds = np.full(len(scores.rows), self.model.threshold)
+        if self._first_spot is None:
+            return thresholds, self.model.alarms(scores)
+        spot, alarms = copy.copy(self._first_spot), np.empty(len(scores.rows), bool)
+        spot.restore(state.get("spot") or spot.state())
         for row, score in enumerate(scores.rows.tolist()):
-            thresholds[row] = self._own_threshold()
+            thresholds[row] = spot.threshold + self._margin
             alarms[row] = score > thresholds[row]
             if not alarms[row]:
-                self._spot.update(score)
+                spot.update(score)
+        state["spot"] = spot.state()
         return thresholds, alarms
 
-    def _evidence(
-        self, scores: Scores, alarms: Bool[np.ndarray, " time"]
+    def _excess(
+        self, scores: Scores, alarms: Bool[np.ndarray, " time"], channels: int
     ) -> Float[np.ndarray, "alarm channel"]:
         if scores.channels is None or not alarms.any():
-            return np.zeros((np.count_nonzero(alarms), len(self._sides)))
+            return np.zeros((np.count_nonzero(alarms), channels))
         # Some channels are always hard to predict, and that is no evidence of a fault in them.
-        usual, _ = self._system.normal_channel_scores
+        usual, _ = self.model.normal_channel_scores
         raw = scores.channels[alarms]
         excess = np.maximum(raw - usual, 0)
         # An alarm that no channel's excess explains is attributed to the highest scores.
         return np.where(excess.any(axis=1, keepdims=True), excess, np.maximum(raw, 0))
 
     def _readings(
-        self,
-        expected: Float[np.ndarray, "time 2 channel"] | None,
-        values: Float[np.ndarray, "alarm channel"],
-        alarms: Bool[np.ndarray, " time"],
+        self, state: State, found: Findings, values: Float[np.ndarray, "alarm channel"]
     ) -> Float[np.ndarray, "alarm 4 channel"]:
+        # The side on which each channel last left its expected range, during the present alarm.
+        before = state.pop("sides", np.zeros(values.shape[1], np.int8))
         if not len(values):
-            self._sides = np.zeros_like(self._sides)
-            return np.zeros((0, 4, len(self._sides)))
-        if expected is None:
-            ranges = np.repeat(self._system.normal_range[None], len(values), axis=0)
+            return np.zeros((0, 4, values.shape[1]))
+        if found.expected is None:
+            ranges = np.repeat(self.model.normal_range[None], len(values), axis=0)
         else:
-            ranges = expected[alarms]
+            ranges = found.expected[found.alarms]
         low, high = ranges[:, 0], ranges[:, 1]
         # An alarm outlasts its cause by a window or so. In those rows the value is back in range
         # and its side is chance, so the side on which it last left the range stands.
         outside = (values > high).astype(np.int8) - (values < low)
-        is_first = np.diff(np.flatnonzero(alarms), prepend=-1) > 1
-        sides = _held(outside, is_first, self._sides)
-        self._sides = sides[-1] if alarms[-1] else np.zeros_like(self._sides)
+        sides = _held(outside, np.diff(np.flatnonzero(found.alarms), prepend=-1) > 1, before)
+        if found.alarms[-1]:
+            state["sides"] = sides[-1]
         directions = np.where(sides != 0, sides, np.where(values < low / 2 + high / 2, -1, 1))
         return np.stack([directions, values, low, high], axis=1, dtype=np.float64)
 
-    def _one_way(self, found: Detections) -> Detections:
+    def _one_way(self, found: Findings, evidence: Evidence) -> tuple[Findings, Evidence]:
         """Keep the alarms that a channel raises in the chosen direction."""
-        assert found.readings is not None and found.channel_scores is not None
-        directions, values, low, high = found.readings.swapaxes(0, 1)
-        attributed = found.evidence > _LEAST_SHARE * found.evidence.max(axis=1, keepdims=True)
+        excess, readings = evidence
+        assert readings is not None and found.channel_scores is not None
+        directions, values, low, high = readings.swapaxes(0, 1)
+        attributed = excess > LEAST_SHARE * excess.max(axis=1, keepdims=True)
         # A large fall in one channel must not hide a clear rise in another.
-        _, highest = self._system.normal_channel_scores
+        _, highest = self.model.normal_channel_scores
         clear = (found.channel_scores[found.alarms] > highest) & ((values < low) | (values > high))
         wanted = directions == self._sign
-        alarms = found.alarms.copy()
-        alarms[found.alarms] = (wanted & (attributed | clear)).any(axis=1)
+        kept, alarms = (wanted & (attributed | clear)).any(axis=1), found.alarms.copy()
+        alarms[found.alarms] = kept
         dropped = found.alarms & ~alarms
         scores = np.where(dropped, np.minimum(found.scores, found.thresholds), found.scores)
-        return found._replace(scores=scores, evidence=found.evidence * wanted).with_alarms(alarms)
+        found = found._replace(scores=scores, alarms=alarms)
+        return found, Evidence((excess * wanted)[kept], readings[kept])
 
 
 def _held(
@@ -282,40 +254,8 @@ def _held(
     return np.take_along_axis(np.vstack([before, sides]), latest, axis=0)
 
 
-def series_outcome(model: FittedModel, values: Values, times: Times | None = None) -> Outcome:
-    """The scores of a whole series, and the rows that cross the threshold."""
-    parts = [
-        (scores.rows, model.alarms(scores))
-        for scores in OnlineScorer(model).scores(values, last=True, times=times)
-    ]
-    scores, alarms = zip(*parts, strict=True)
-    return Outcome(np.concatenate(scores, dtype=np.float64), np.concatenate(alarms))
-
-
-def attribute(evidence: Float[np.ndarray, "case channel"]) -> list[tuple[int, ...]]:
-    """The channels with the most evidence in each case, the worst first."""
-    worst = np.argsort(-evidence, axis=1, kind="stable")[:, :MAX_ATTRIBUTED]
-    weights = np.take_along_axis(evidence, worst, axis=1)
-    counts = (weights > _LEAST_SHARE * weights[:, :1]).sum(axis=1)
-    return [tuple(row[:count]) for row, count in zip(worst.tolist(), counts.tolist(), strict=True)]
-
-
-def attribute_by_row(part: Detections, names: Sequence[str]) -> list[tuple[str, ...]]:
-    """The names of the channels that each row's alarm is attributed to; none for a quiet row."""
-    named: list[tuple[str, ...]] = [()] * len(part.scores)
-    if len(part.evidence):
-        for row, channels in zip(
-            np.flatnonzero(part.alarms), attribute(part.evidence), strict=True
-        ):
-            named[row] = tuple(names[channel] for channel in channels)
-    if part.missing is not None:
-        for row in np.flatnonzero(part.missing):
-            named[row] = (*named[row], MISSING_ROWS)
-    return named
-
-
-def explanation_columns(explanation: Float[np.ndarray, "row 4"]) -> dict[str, np.ndarray]:
-    """The columns that `explain` adds to an output."""
-    signs, values, low, high = explanation.T
+def explanation_columns(explanation: Any) -> dict[str, np.ndarray]:
+    """The columns that `explain` adds to an output, from four numbers for each of its lines."""
+    signs, values, low, high = np.reshape(np.asarray(explanation, float), (-1, 4)).T
     directions = np.select([signs > 0, signs < 0], ["up", "down"], "").astype(object)
     return {"direction": directions, "value": values, "expected_low": low, "expected_high": high}

@@ -12,7 +12,7 @@ from jaxad.models.base.method import Errors
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
-from jaxad.pipeline.score import DeviceScorer, Pending, Stretch, bulk_batching, stretches_of_last
+from jaxad.pipeline.score import DeviceScorer, Pending, Slab, bulk_batching, stretches_of_last
 from jaxad.training import devices, memory
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import vmaps
@@ -72,7 +72,7 @@ def _groups(entities: Sequence[Entity]) -> Iterator[list[Entity]]:
         yield group
 
 
-def _stretches(model: FittedModel, values: Values) -> list[Stretch]:
+def _stretches(model: FittedModel, values: Values) -> list[Slab]:
     rows = lay_out([values], model.scaler, model.method.span, validation=0.0).rows
     return stretches_of_last(len(values), rows, model.method)
 

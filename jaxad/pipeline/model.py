@@ -29,6 +29,10 @@ class FittedModel:
     quiet_start: bool = False  # whether padded windows are kept from alarming; not so in format 1
     # "epoch" and each named loss, with a value for each epoch whose losses are known.
     history: Params = dataclasses.field(default_factory=dict)
+    # Each channel's lowest and highest normal value in its own units, or NaN if it was blank.
+    normal_range: Float[np.ndarray, "2 _channel"] = dataclasses.field(
+        default_factory=lambda: np.zeros((2, 0))
+    )
 
     @classmethod
     def calibrated(
@@ -73,7 +77,8 @@ class FittedModel:
         model = self.calibrated(
             method, self.scaler, self.params, self.epochs, self.normal_errors, self.scored
         )
-        return dataclasses.replace(model, quiet_start=self.quiet_start, history=self.history)
+        kept = {name: getattr(self, name) for name in ("quiet_start", "history", "normal_range")}
+        return dataclasses.replace(model, **kept)
 
     def to_tree(self) -> Params:
         """All but its method, as nested dictionaries that can be saved."""
@@ -95,6 +100,16 @@ class FittedModel:
     def tuning(self) -> Tuning:
         """What the method's second stage reads."""
         return Tuning(self.calibration, self.threshold, self.channel_thresholds, self.scored)
+
+    @functools.cached_property
+    def normal_channel_scores(self) -> Float[np.ndarray, "2 channel"]:
+        """Each channel's usual and highest score on normal rows."""
+        if self.channel_thresholds is not None:
+            return np.stack([self.channel_thresholds, self.channel_thresholds])
+        scores = self.scores(self.normal_errors).channels
+        if scores is None:
+            return np.zeros((2, len(self.scaler.scale)))
+        return np.stack([scores.mean(axis=0, dtype=np.float64), scores.max(axis=0)])
 
     def expected(self, errors: Errors) -> Float[np.ndarray, "time 2 channel"] | None:
         """The range expected in the rows with these errors, in the data's units, if it is known."""

@@ -1,18 +1,18 @@
-"""What the user is told about training and scoring. Each note reads `kind: details`."""
+"""What the user is told about training and scoring."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxad.data.scaling import Scaler, Values, repairs
+from jaxad.data.scaling import Scaler, Values, row_parts
 from jaxad.io import Schema, Table
+from jaxad.io.clock import NEVER_SCORED, SEEN
+from jaxad.pipeline.intervals import Interval
 from jaxad.io.column_names import listed
 from jaxad.models.base.method import Method
+from jaxad.notes import Note
 from jaxad.pipeline.model import FittedModel
-
-if TYPE_CHECKING:
-    from jaxad.pipeline.state import DetectorState
 
 SET_ASIDE = "training rows that look like faults were set aside"
 _NAMED_STRETCHES = 5
@@ -46,7 +46,7 @@ class Origin(NamedTuple):
         return f"{text} ({', '.join([table.channels[channel], *of])})"
 
 
-def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]]) -> list[str]:
+def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]]) -> list[Note]:
     """The stretches that training took for faults, given each model with its runs' origins."""
     stretches = [
         (origin, one)
@@ -63,35 +63,12 @@ def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]
     ]
     if more := len(stretches) - len(shown):
         shown.append(f"and {more:,} more")
-    return [f"{SET_ASIDE}: {rows:,}, at {'; '.join(shown)}"]
+    return [Note(SET_ASIDE, rows, f"at {'; '.join(shown)}")]
 
 
-def common_model_note(which: str, groups: Sequence[str]) -> str:
+def common_model_note(which: str, groups: Sequence[str]) -> Note:
     """That some groups have no model of their own."""
-    return f"groups {which} are scored by what the fleet has in common: {listed(groups)}"
-
-
-def repair_notes(state: "DetectorState", table: Table) -> list[str]:
-    """What scaling does to the table's values besides scaling them, a line for each kind."""
-    if table.groups is None and not state.schema.counters:
-        return repairs(table.values, state.fitted.scaler, table.channels)
-    # Each group has its own scaling, so apply it first, and count over all groups together.
-    scaled = np.empty(table.values.shape)
-    blank = np.zeros(len(table.channels), bool)
-    for group, rows in table.runs():
-        scaler = state.of(group).fitted.scaler
-        values = table.values[rows]
-        if not table.first_row:
-            values = without_first_rates(values, state.schema, scaler)
-        with np.errstate(over="ignore"):
-            scaled[rows] = np.where(scaler.blank, 0, (values - scaler.offset) / scaler.scale)
-        blank |= scaler.blank
-    zeros = np.zeros(len(blank))
-    found = repairs(scaled, Scaler(zeros, zeros + 1, zeros, np.zeros_like(blank)), table.channels)
-    if names := [name for name, is_blank in zip(table.channels, blank, strict=True) if is_blank]:
-        why = " in groups where" if state.is_fleet else ", being"
-        found.insert(0, f"not scored{why} blank throughout training: {listed(names)}")
-    return found
+    return Note(f"groups {which} are scored by what the fleet has in common", detail=listed(groups))
 
 
 def without_first_rates(values: Values, schema: Schema, scaler: Scaler) -> Values:
@@ -104,7 +81,7 @@ def without_first_rates(values: Values, schema: Schema, scaler: Scaler) -> Value
     return filled
 
 
-def alarm_rate_warning(alarms: int, rows: int, intervals: int, method: Method) -> str | None:
+def alarm_rate_warning(alarms: int, rows: int, intervals: int, method: Method) -> Note | None:
     """Advice for when far more rows alarm than the risk allows, beyond what a fault explains."""
     share = alarms / max(rows, 1)
     scattered = intervals >= _MANY_INTERVALS and share > _HIGH_SHARE
@@ -118,7 +95,31 @@ def alarm_rate_warning(alarms: int, rows: int, intervals: int, method: Method) -
     if scattered:
         cures.append("keep only the clearer alarms with a lower --risk= or with --min_rows=")
     opening = "most rows alarm" if share > _MOST_ROWS else "far too many rows alarm"
-    return (
-        f"{opening}: {share:.0%}, where the risk allows {100 * method.risk:g}%. If the system is"
-        f" healthy, it has changed since training: {'; '.join(cures[:-1])}; or {cures[-1]}"
+    detail = (
+        f"{share:.0%}, where the risk allows {100 * method.risk:g}%. If the system is healthy, it"
+        f" has changed since training: {'; '.join(cures[:-1])}; or {cures[-1]}"
     )
+    return Note(opening, detail=detail)
+
+
+def look_ahead_note(model: str, method: Method) -> Note | None:
+    """What the user of a stream must be told about a method that is not causal."""
+    if method.block is None:
+        detail = "it keeps every row, and scores none until the stream ends"
+        return Note(f"{model} looks ahead over the whole series", detail=detail)
+    waits = f"a row's score waits for up to {method.block - 1} more rows"
+    detail = f"it scores {method.block} rows at a time, so {waits}"
+    return Note(f"{model} looks ahead", detail=detail) if method.block > 1 else None
+
+
+def silence_notes(silences: Sequence[Interval]) -> list[Note]:
+    """That some groups have stopped giving rows."""
+    since = [f"{one.group} since {one.start_text or f'row {one.start}'}" for one in silences]
+    return [Note("groups have fallen silent", detail=listed(since))] if since else []
+
+
+def news(notes: Iterable[Note], told: set[str]) -> list[Note]:
+    """What a stream tells: every count of rows that it skips, and each other kind only once."""
+    found = [one for one in notes if one.kind not in told or one.kind in (SEEN, *NEVER_SCORED)]
+    told.update(one.kind for one in found)
+    return found

@@ -213,7 +213,7 @@ def scoring_program(
     return devices.on_each(errors, heavy_products=method.heavy_products)
 
 
-class Stretch(NamedTuple):
+class Slab(NamedTuple):
     """Rows that a scorer can take at once: `lead` rows, then whole blocks."""
 
     rows: Values
@@ -221,7 +221,7 @@ class Stretch(NamedTuple):
     repeated: int  # how many of its first errors an earlier stretch has given, or nobody wants
 
 
-def stretches_of_last(count: int, rows: Values, method: Method) -> list[Stretch]:
+def stretches_of_last(count: int, rows: Values, method: Method) -> list[Slab]:
     """How to score the last `count` rows, which follow at least `span - 1` others.
 
     Rows left over after the whole blocks are scored in one more block, which ends with them.
@@ -230,9 +230,9 @@ def stretches_of_last(count: int, rows: Values, method: Method) -> list[Stretch]
     start, left_over = len(rows) - count, count % block
     stretches = []
     if count > left_over:
-        stretches.append(Stretch(rows[start - method.lead : len(rows) - left_over], 0, 0))
+        stretches.append(Slab(rows[start - method.lead : len(rows) - left_over], 0, 0))
     if left_over:
-        stretches.append(Stretch(rows[-method.span :], count - block, block - left_over))
+        stretches.append(Slab(rows[-method.span :], count - block, block - left_over))
     return stretches
 
 

@@ -15,10 +15,9 @@ from jaxad.errors import JaxadError
 from jaxad.io import Schema, table_from_frame
 from jaxad.models import METHODS, checked_class, make_method, method_class, method_name
 from jaxad.models.base.method import Method
-from jaxad.pipeline.alarms import Outcome, System
-from jaxad.pipeline.fleet import Group, TimedRun
+from jaxad.notes import Note
+from jaxad.pipeline.fitted import DetectorState, Member, TimedRun
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.state import DetectorState
 from jaxad.saving import run_folder, storage
 from jaxad.saving.packing import pack, unpack
 
@@ -27,7 +26,7 @@ FORMAT_VERSION = 3
 
 def save(folder: Path, state: DetectorState, params: dict[str, Any]) -> None:
     """Save `state`, and the `params` that its user chose, in place of any detector there."""
-    tree = _system_tree(state.common) | _kept_tree(state.kept_runs)
+    tree = state.fitted.to_tree() | _kept_tree(state.kept_runs)
     fields = {
         "format_version": FORMAT_VERSION,
         "jaxad_version": __version__,
@@ -42,11 +41,11 @@ def save(folder: Path, state: DetectorState, params: dict[str, Any]) -> None:
         "fingerprints": state.fingerprints,
     }
     groups = {
-        str(index): _kept_tree(kept_runs) | {"system": system and _system_tree(system)}
-        for index, (system, kept_runs) in enumerate(state.groups.values())
+        str(index): _kept_tree(kept_runs) | {"system": fitted and fitted.to_tree()}
+        for index, (fitted, kept_runs) in enumerate(state.groups.values())
     }
     tree["groups"] = pack(groups) if groups else None
-    tree["training"] = state.training._asdict() if state.training and not groups else None
+    tree["training"] = None if groups else state.training
     storage.write(folder, fields, tree)
 
 
@@ -64,16 +63,15 @@ def restore(
             manifest, tree, method_class(model) if isinstance(model, str) else model
         )
     method = _with_settings(folder, model, manifest)
-    common = _system(tree | {name: manifest[name] for name in ("epochs", "threshold")}, method)
+    common = FittedModel.from_tree(tree | {name: manifest[name] for name in ("epochs", "threshold")}, method)
     trees = tree["groups"].values()
-    groups = [Group(one["system"] and _system(one["system"], method), _kept(one)) for one in trees]
+    groups = [Member(one["system"] and FittedModel.from_tree(one["system"], method), _kept(one)) for one in trees]
     state = DetectorState(
         method_name(method),
         manifest["seed"],
-        common.fitted,
+        common,
         Schema.from_json(manifest["schema"]),
-        common.normal_range,
-        Outcome(**tree["training"]) if tree["training"] else None,
+        tree["training"],
         _kept(tree),
         dict(zip(manifest["groups"], groups, strict=True)),
         manifest["fingerprints"],
@@ -87,18 +85,10 @@ def restore_entity(
     """As `restore`, for an entity in an experiment's folder. Its channels go by position."""
     index, tree = run_folder.read(folder, entity)
     method = _with_settings(folder, _saved_method(folder, index["model"], method_type), index)
-    system = _system(tree, method)
-    schema = table_from_frame(np.eye(2, len(system.fitted.scaler.scale))).schema
-    state = DetectorState(
-        method_name(method),
-        index["seed"],
-        system.fitted,
-        schema,
-        system.normal_range,
-        training=None,
-        kept_runs=(),
-        notes=tuple(index["notes"]),
-    )
+    fitted = FittedModel.from_tree(tree, method)
+    schema = table_from_frame(np.eye(2, len(fitted.scaler.scale))).schema
+    notes = tuple(map(Note, index["notes"]))
+    state = DetectorState(method_name(method), index["seed"], fitted, schema, notes=notes)
     return state, _unusual(method)
 
 
@@ -118,14 +108,6 @@ def _unusual(method: Method) -> dict[str, Any]:
     # A default may have changed since, and further training must not take up the new one.
     settings = dataclasses.asdict(method).items()
     return {name: value for name, value in settings if value != getattr(type(method), name)}
-
-
-def _system_tree(system: System) -> dict[str, Any]:
-    return system.fitted.to_tree() | {"normal_range": system.normal_range}
-
-
-def _system(tree: dict[str, Any], method: Method) -> System:
-    return System(FittedModel.from_tree(tree, method), tree["normal_range"])
 
 
 def _kept_tree(runs: tuple[TimedRun, ...]) -> dict[str, Any]:

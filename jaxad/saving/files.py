@@ -2,16 +2,23 @@
 
 import contextlib
 import errno
+import glob
 import hashlib
 import json
 import math
 import os
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import platformdirs
+
+from jaxad.errors import JaxadError
+
+_YOUNG_SECONDS = 1.0  # A partial file is locked well within this time of being made.
 
 
 def cache_dir() -> Path:
@@ -53,16 +60,87 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only if the block ends without an error."""
     make_folder(path.parent)
     # The name is shortened, since the whole of it may be as long as the file system allows.
-    partial = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
+    stem = f".{path.name[:40]}."
+    _sweep(path.parent, f"{glob.escape(stem)}{'[0-9a-f]' * 8}.partial")
+    partial = path.with_name(f"{stem}{uuid.uuid4().hex[:8]}.partial")
     try:
-        with partial.open("wb") as file:
+        with _naming(path), partial.open("wb") as file:
+            if sys.platform != "win32":  # There, being open protects it.
+                _try_to_lock(file.fileno())
             yield file
             file.flush()
             os.fsync(file.fileno())
+            os.utime(partial)  # It is about to be unlocked, and must not be swept.
         partial.replace(path)
         sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def append(path: Path, content: bytes) -> None:
+    """Add to the end of a file, and wait until that would survive a power cut."""
+    with _naming(path), path.open("ab") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def locked(path: Path, seconds: float, busy: str) -> Iterator[None]:
+    """Hold a lock file, which is gone afterwards. If another holds it too long, raise `busy`."""
+    make_folder(path.parent)
+    deadline = time.monotonic() + seconds
+    while True:
+        with path.open("ab") as file:
+            is_ours = _try_to_lock(file.fileno()) is not False
+            # The last holder may have deleted the file that was opened here.
+            if is_ours and path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno())):
+                try:
+                    yield
+                finally:
+                    with contextlib.suppress(OSError):  # Windows deletes no open file.
+                        path.unlink()
+                return
+        if time.monotonic() > deadline:
+            raise JaxadError(busy)
+        time.sleep(0.02)
+
+
+def _try_to_lock(descriptor: int) -> bool | None:
+    """Lock a file until it is closed, or its process is killed. None if that cannot be done."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # Some network file systems have no locks.
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
+    return True
+
+
+def _sweep(folder: Path, pattern: str) -> None:
+    """Delete the partial files of writers that were killed."""
+    for partial in folder.glob(pattern):
+        with contextlib.suppress(OSError):
+            with partial.open("rb") as file:
+                is_free = _try_to_lock(file.fileno())
+            if is_free and time.time() - partial.stat().st_mtime > _YOUNG_SECONDS:
+                partial.unlink()
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """A full disk's error names no file by itself."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
 
 
 def write_text(path: Path, text: str) -> None:

@@ -16,7 +16,7 @@ _ALIGNMENT = 16
 
 
 def pack(tree: dict[str, Any]) -> Packed:
-    """Nested dictionaries with text keys, whose leaves are numeric arrays or JSON values.
+    """Nested dictionaries with text keys, whose leaves are arrays of numbers or text, or JSON values.
 
     The bytes are the length of a JSON outline of the tree, that outline, and the arrays.
     """
@@ -29,6 +29,8 @@ def pack(tree: dict[str, Any]) -> Packed:
             return {key: outline(branch) for key, branch in node.items()}
         if not hasattr(node, "dtype"):
             return [node]
+        if node.dtype == object:
+            return [node.tolist(), "text"]
         array, offset = np.asarray(node), size
         chunks.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
         chunks.append(np.zeros(-array.nbytes % _ALIGNMENT, np.uint8))
@@ -50,6 +52,8 @@ def unpack(packed: Packed) -> dict[str, Any]:
             return {key: filled(branch) for key, branch in node.items()}
         if len(node) == 1:
             return node[0]
+        if len(node) == 2:
+            return np.array(node[0], object)
         dtype, shape, offset = node
         return np.frombuffer(packed, dtype, math.prod(shape), body + offset).reshape(shape)
 

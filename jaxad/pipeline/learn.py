@@ -1,4 +1,4 @@
-"""Fitting the systems of a table: one, or each group of a fleet and a model common to them all."""
+"""From tables to a fitted detector: of one system, or of each group and what they all share."""
 
 import dataclasses
 from collections.abc import Container, Mapping, Sequence
@@ -13,9 +13,11 @@ from jaxad.io import Table
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import DirectMethod, Method, SetAside, Times
 from jaxad.pipeline import fit, notes
-from jaxad.pipeline.alarms import System
+from jaxad.notes import Note
+from jaxad.pipeline.fitted import DetectorState, Member, TimedRun, fingerprint, scored_mask
+from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin
-from jaxad.pipeline.online import times_of
+from jaxad.pipeline.online import series_scores, times_of
 from jaxad.training.trainer import Reporter
 
 # A method without gradients keeps this many of a system's latest training values, to be fitted
@@ -25,37 +27,18 @@ KEPT_VALUES, _KEPT_IN_FLEET = 2**21, 2**24
 _OWN_MODEL_ROWS = 64
 # The common model learns from about this many values, in runs of at least this many rows.
 _COMMON_VALUES, _COMMON_RUN_ROWS, _FEWEST_DONORS = 2**18, 500, 8
+_FREE_WHEN_CONTINUING = ("epochs", "batch_size", "learning_rate", "patience", "stride", "shuffle")
 # Seeds derive from these names, so changing one changes the weights.
 _SINGLE, _COMMON = "the training data", "the fleet"
-
-
-class TimedRun(NamedTuple):
-    """Consecutive rows of one system."""
-
-    values: Values
-    times: Times | None
-    origin: Origin | None = None  # known only while it is being learnt
-
-    def last(self, rows: int) -> "TimedRun":
-        """A copy of its last rows."""
-        times = None if self.times is None else self.times[-rows:].copy()
-        return TimedRun(self.values[-rows:].copy(), times)
-
-
-class Group(NamedTuple):
-    """One member of a fleet."""
-
-    system: System | None  # None if it is too short, and so is scored by the common model
-    kept_runs: tuple[TimedRun, ...]
 
 
 class FittedSystems(NamedTuple):
     """What a `Learner` gives. `kept_runs` belong to a single system, and `groups` to a fleet."""
 
-    common: System
+    common: FittedModel
     kept_runs: tuple[TimedRun, ...]
-    groups: dict[str, Group]
-    notes: list[str]
+    groups: dict[str, Member]
+    notes: list[Note]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,23 +51,23 @@ class Learner:
     report: Reporter
     params: Any = None  # weights from elsewhere, to start from
 
-    def single(self, runs: Sequence[TimedRun], earlier: System | None) -> FittedSystems:
+    def single(self, runs: Sequence[TimedRun], earlier: FittedModel | None) -> FittedSystems:
         """The one system that these are separate runs of."""
         fewest = self.method.fewest_rows
         # Leaving out a range may leave a scrap. A whole table that is too short is an error.
         usable = [run for run in runs if len(run.values) >= fewest or not _is_part(run)]
         usable = usable or [max(runs, key=lambda run: len(run.values))]
         system = self._fit({_SINGLE: usable}, {_SINGLE: earlier})[_SINGLE]
-        told = notes.set_aside_notes([(system.fitted, [run.origin for run in usable])])
+        told = notes.set_aside_notes([(system, [run.origin for run in usable])])
         if scraps := len(runs) - len(usable):
-            told.append(f"stretches of under {fewest:,} rows, too short to learn from: {scraps:,}")
+            told.append(Note(f"stretches of under {fewest:,} rows, too short to learn from", scraps))
         return FittedSystems(system, self._kept(usable, KEPT_VALUES, fewest), {}, told)
 
     def fleet(
         self,
         runs: Mapping[str, Sequence[TimedRun]],
-        common: System | None,
-        earlier: Mapping[str, Group],
+        common: FittedModel | None,
+        earlier: Mapping[str, Member],
     ) -> FittedSystems:
         """Each group from its own `runs`, and the common system from a sample of them all.
 
@@ -110,26 +93,26 @@ class Learner:
         }
         systems = self._fit(
             {_COMMON: self._sample(usable, long)} | {f"group {n}": own for n, own in long.items()},
-            {_COMMON: common} | {f"group {name}": group.system for name, group in earlier.items()},
+            {_COMMON: common} | {f"group {name}": group.fitted for name, group in earlier.items()},
         )
         allowance = min(KEPT_VALUES, _KEPT_IN_FLEET // len(all_runs))
         groups = {}
         for name, own in all_runs.items():
             system = systems.get(f"group {name}")
             if system is None and name in earlier:
-                system = self._updated(earlier[name].system)
-            groups[name] = Group(system, self._kept(own, allowance, 1))
+                system = self._updated(earlier[name].fitted)
+            groups[name] = Member(system, self._kept(own, allowance, 1))
         told = notes.set_aside_notes(
-            (systems[f"group {name}"].fitted, [run.origin for run in own])
+            (systems[f"group {name}"], [run.origin for run in own])
             for name, own in long.items()
         )
-        if short := [name for name in runs if groups[name].system is None]:
+        if short := [name for name in runs if groups[name].fitted is None]:
             told.append(notes.common_model_note(f"with under {needed:,} training rows", short))
         return FittedSystems(systems[_COMMON], (), groups, told)
 
     def _fit(
-        self, runs: Mapping[str, Sequence[TimedRun]], earlier: Mapping[str, System | None]
-    ) -> dict[str, System]:
+        self, runs: Mapping[str, Sequence[TimedRun]], earlier: Mapping[str, FittedModel | None]
+    ) -> dict[str, FittedModel]:
         # A method without gradients starts afresh, from its kept runs and the new ones.
         direct = isinstance(self.method, DirectMethod)
         continuing = {name: one for name, one in earlier.items() if one and not direct}
@@ -139,7 +122,7 @@ class Learner:
             values,
             self.seed,
             report=self.report,
-            continuing={name: system.fitted for name, system in continuing.items()},
+            continuing=continuing,
             times={name: [run.times for run in own] for name, own in runs.items()},
             # Another process may be unable to import a user's own method.
             use_workers=method_name(self.method) in METHODS,
@@ -153,18 +136,16 @@ class Learner:
             if name in continuing:
                 old_low, old_high = continuing[name].normal_range
                 low, high = np.fmin(low, old_low), np.fmax(high, old_high)
-            systems[name] = System(fitted, np.stack([low, high]))
+            systems[name] = dataclasses.replace(fitted, normal_range=np.stack([low, high]))
         return systems
 
-    def _updated(self, system: System | None) -> System | None:
-        """A system that was not trained this time, under the present settings."""
-        if system is None:
+    def _updated(self, fitted: FittedModel | None) -> FittedModel | None:
+        """A model that was not trained this time, under the present settings."""
+        if fitted is None:
             return None
-        fitted = system.fitted
         if fitted.method == self.method and fitted.scored is None and self.scored is None:
-            return system
-        fitted = dataclasses.replace(fitted, method=self.method, scored=self.scored)
-        return System(fitted.retuned(), system.normal_range)
+            return fitted
+        return dataclasses.replace(fitted, method=self.method, scored=self.scored).retuned()
 
     def _sample(
         self, runs: Mapping[str, Sequence[TimedRun]], long: Container[str]
@@ -198,11 +179,87 @@ class Learner:
         return tuple(kept)
 
 
+def learn_tables(
+    method: Method,
+    tables: Sequence[Table],
+    seed: int = 0,
+    scored: Any = None,
+    earlier: DetectorState | None = None,
+    report: Reporter = lambda share: None,
+    score_training: bool = True,
+    params: Any = None,
+) -> DetectorState:
+    """Fit `method` to separate runs of a system or a fleet, afresh or on top of `earlier` learning.
+
+    With `score_training`, the state of one system keeps the scores of these rows. A fleet's never
+    does, as that would add half to the time that it takes. `params` are weights to start from.
+    """
+    model, schema = method_name(method), tables[-1].schema
+    learner = Learner(method, seed, scored_mask(scored, schema, method), report, params)
+    before = earlier.fitted if earlier else None
+    if earlier:
+        _check_continuation(model, method, earlier)
+    runs, training = runs_by_group(tables), None
+    if earlier and runs.keys() != {None} and not earlier.is_fleet:
+        raise JaxadError("this detector is of one system: drop group_column, or fit afresh")
+    if not runs:
+        raise JaxadError("there are no training rows")
+    if None not in runs:
+        systems = learner.fleet(runs, before, earlier.groups if earlier else {})
+    elif len(runs) > 1 or (earlier and earlier.is_fleet):
+        raise JaxadError("every training table of a fleet needs its group column")
+    else:
+        systems = learner.single([*(earlier.kept_runs if earlier else ()), *runs[None]], before)
+        if score_training:
+            training = _training_outcome(systems.common, tables)
+    fingerprints = {fingerprint(table.values): len(table.values) for table in tables}
+    return DetectorState(
+        model,
+        seed,
+        systems.common,
+        schema,
+        training,
+        systems.kept_runs,
+        systems.groups,
+        (earlier.fingerprints if earlier else {}) | fingerprints,
+        tuple(systems.notes),
+    )
+
+
+def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> DetectorState:
+    """The detector with which to score `table`, fitted on that very table."""
+    detector = learn_tables(method, [table], seed, scored, score_training=False)
+    # The stretches that were set aside are about to be reported as intervals.
+    told = tuple(note for note in detector.notes if note.kind != notes.SET_ASIDE)
+    return dataclasses.replace(detector, notes=told)
+
+
+def _check_continuation(model: str, method: Method, earlier: DetectorState) -> None:
+    before = {"model": earlier.model, **dataclasses.asdict(earlier.fitted.method)}
+    for name, value in {"model": model, **dataclasses.asdict(method)}.items():
+        if value != before[name] and name not in (*_FREE_WHEN_CONTINUING, *method.scoring_settings):
+            raise JaxadError(
+                f"{name} cannot change when training further: keep {before[name]}, or fit afresh"
+            )
+
+
+def _training_outcome(model: FittedModel, tables: Sequence[Table]) -> dict[str, np.ndarray]:
+    """The scores and alarms of each table's rows, in the order in which they were given."""
+    scores, alarms = [], []
+    for table in tables:
+        runs = runs_by_group([table])[None]
+        parts = (part for run in runs for part in series_scores(model, run.values, run.times))
+        rows, crossings = zip(*((part.rows, model.alarms(part)) for part in parts), strict=True)
+        scores.append(table.as_given(np.concatenate(rows, dtype=np.float64)))
+        alarms.append(table.as_given(np.concatenate(crossings)))
+    return {"scores": np.concatenate(scores), "alarms": np.concatenate(alarms)}
+
+
 def runs_by_group(tables: Sequence[Table]) -> dict[Any, list[TimedRun]]:
     """The runs of each group in these tables. Those of a single system are under None."""
     runs: dict[Any, list[TimedRun]] = {}
     for number, table in enumerate(tables, start=1):
-        times = times_of(table.time)
+        times = times_of(table.time, table.schema.zone)
         for group, rows in table.runs():
             origin = Origin(table, number if len(tables) > 1 else None, group, rows)
             run = TimedRun(table.values[rows], None if times is None else times[rows], origin)
