@@ -17,7 +17,7 @@ _DATE = (
     rf"(?P<second>\d\d?|{_MONTH}){_ORDINAL}(?:[-/.,月] ?| )(?P<third>\d{{4}}|\d\d?)日?"
 )
 _AFTER_HOUR = (
-    r"(?P<minute>\d\d)(?:[:.-](?P<seconds>\d\d)(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?P<minute>\d\d?)(?:[:.-](?P<seconds>\d\d?)(?:[.,:](?P<fraction>\d+))?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?)?"
 )
 _ZONE = r" ?(?P<zone>z|utc|msk|[a-z]{1,3}t)? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: [a-z]{3,5})?"
@@ -33,12 +33,12 @@ REWRITES = (
 )
 
 _ANY = [re.compile(p) for p in (MOMENT, r"^\d+:\d\d\.\d+$", CLOCK, *(p for p, _ in REWRITES))]
-_BARE_NUMBERS = re.compile(r"[\d ]+")
+_NO_TIME = re.compile(r"[\d ]+|\d+:\d")  # bare numbers, and ratios such as 16:9
 
 
 def looks_like_time(word: str) -> bool:
     """Whether a folded word is a date, a time of day, or both."""
-    return any(pattern.match(word) for pattern in _ANY) and not _BARE_NUMBERS.fullmatch(word)
+    return any(pattern.match(word) for pattern in _ANY) and not _NO_TIME.fullmatch(word)
 
 
 _ABSENT = ("", "NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", "NaT")
@@ -57,6 +57,7 @@ _LONG_ABSENT = {
 }
 _LONG_NO_NUMBER = {"shutdown", "bad", "configure", "out of serv", "unit down", "no result"}
 TRUTHS = {"true": 1.0, "wahr": 1.0, "vrai": 1.0, "false": 0.0, "falsch": 0.0, "faux": 0.0}
+MOST_STATES = 16
 SWITCHES = (("off", "on"), ("no", "yes"), ("closed", "open"))
 
 _INFINITIES = ("inf", "infinity", "\N{INFINITY}")
@@ -120,6 +121,9 @@ class Gaps:
             self.among_numbers |= _LONG_ABSENT | _LONG_NO_NUMBER
             self.among_words |= _LONG_ABSENT
         self.numbers = [number.value for word in own if (number := read_number(word))]
+
+
+NO_GAPS = Gaps(())
 
 
 def state_of(word: str) -> str:

@@ -1,11 +1,13 @@
 """Column names: tidying them, finding them, and what they suggest."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import fold, quoted
+from jaxad.notes import Note
 
 _TIME_UNIT = r"(s|secs?|seconds?|ms|us|ns|min|minutes?|h|hours?|days?|utc|gmt|local|unix|epoch)"
 _TIME = re.compile(
@@ -48,6 +50,8 @@ _ROLES = {
     r"|.*\b(sum|[kmg]?wh|k?varh|m3|meter|import|export|yield|gas|water|bytes|packets|hours)\b.*",
     "gauge": r".*(temp|pressure|humid|level|percent|volt|position|setpoint|speed|wear|used|usage"
     r"|memory).*|(.* )?(pct|soc|rss|mem|free|deg ?[cf]?|[cf]|angle|depth|altitude)( .*)?",
+    "heat": r".*(temp|kelvin|therm|heat|cct|dew).*|t( ?\d+)?",
+    "capacity": r".*(disk|swap|mem|space|size|capacity|slots|cores|limit).*",
     "detail": r".*(quality|status|validity|valid|flags?|description|comments?|notes?|annotated"
     r"|questionable|substituted|dataintegrity"
     r"|units?( of measure(ment)?)?|uom|type|millitm|marker)|table|time ms",
@@ -56,12 +60,17 @@ _ROLES = {
 
 def suggests(name: str, *roles: str) -> bool:
     """Whether a name is usual for any of these roles, which tell how to reshape a table."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name)
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name[:200])
     return any(_matches(re.compile(_ROLES[role]), words) for role in roles)
 
 
 def _matches(pattern: re.Pattern[str], name: str) -> bool:
-    return bool(pattern.fullmatch(" ".join(re.findall(r"[^\W_]+", fold(name)))))
+    return bool(pattern.fullmatch(words_of(name)))
+
+
+@functools.lru_cache(1024)
+def words_of(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", fold(name[:200])))
 
 
 def names_time(name: str) -> bool:
@@ -105,9 +114,15 @@ def nameless(position: int) -> str:
     return f"Unnamed: {position}"
 
 
-def tidy_names(cells: Iterable[object]) -> tuple[list[str], list[str]]:
+def tidy_names(cells: Iterable[object]) -> tuple[list[str], list[Note]]:
     """Trimmed and distinct names, and a note if some were repeated."""
-    given = [" ".join(unicodedata.normalize("NFC", str(cell)).split()) for cell in cells]
+    names, notes = _tidy_names(tuple(map(str, cells)))
+    return list(names), list(notes)
+
+
+@functools.lru_cache(16)  # A stream's rows have the same names again and again.
+def _tidy_names(cells: tuple[str, ...]) -> tuple[list[str], list[Note]]:
+    given = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     taken, copies, names, renamed = set(given), dict[str, int](), [], []
     for position, name in enumerate(given):
         base = name = name or nameless(position)
@@ -119,7 +134,8 @@ def tidy_names(cells: Iterable[object]) -> tuple[list[str], list[str]]:
         copies.setdefault(base, 0)
         taken.add(name)
         names.append(name)
-    return names, [f"repeated column names were numbered: {listed(renamed)}"] if renamed else []
+    note = Note("repeated column names were numbered", detail=listed(renamed))
+    return names, [note] if renamed else []
 
 
 def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:

@@ -11,14 +11,16 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxad.errors import JaxadError
-from jaxad.io import column_names
-from jaxad.io.cells import ABSENT, TRUTHS, fold, kind_of, quoted, read_number
-from jaxad.io.column_names import listed
-from jaxad.io.grid import Grid, as_text, distinct_words, is_blank, is_numeric, row_number
+from jaxad.io import column_names, units
+from jaxad.io.cells import ABSENT, MOST_STATES, TRUTHS, fold, kind_of, quoted, read_number
+from jaxad.io.column_names import listed, locate, suggests
+from jaxad.io.grid import Codes, Column, Grid, as_text, distinct, is_blank, is_numeric, row_number
 from jaxad.io.options import NONE, ReadOptions
-from jaxad.io.parse_numbers import MOST_STATES, NO_GAPS, numbers_if_any
+from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.parse_times import is_epoch
 from jaxad.io.schema import Schema
+from jaxad.io.time_parts import find_parts
+from jaxad.notes import Note
 
 _ANOMALOUS_WORDS = {"attack", "anomaly", "anomalous", "abnormal", "outlier"}
 _NORMAL_WORDS = {"normal", "nominal", "benign", "inlier", "noattack"}
@@ -49,23 +51,22 @@ def parse_labels(column: Any, anomaly_label: Any = None) -> Bool[np.ndarray, " t
         >>> parse_labels(["Normal", "Attack"]).tolist()
         [False, True]
     """
-    return read_labels(pd.Series(column), anomaly_label)[0]
+    return read_labels(pd.Series(column), anomaly_label, [])
 
 
 def read_labels(
-    cells: pd.Series, anomaly_label: Any, place: Callable[[int], str] = row_number
-) -> tuple[Bool[np.ndarray, " time"], list[str]]:
-    """The labels, and notes on them."""
-    codes, words = distinct_words(cells)
+    cells: Column, anomaly_label: Any, notes: list[Note], place: Callable[[int], str] = row_number
+) -> Bool[np.ndarray, " time"]:
+    codes, spelt = distinct(cells)
+    words = [fold(str(cell)) for cell in spelt]
     keys = [label_key(word) for word in words]
 
     def refuse(wrong: list[bool], message: str) -> None:
         if any(wrong):
             row = int(np.array(wrong)[codes].argmax())
-            raise JaxadError(f"{place(row)} {message.format(quoted(cells.iloc[row]))}")
+            raise JaxadError(f"{place(row)} {message.format(quoted(spelt[codes[row]]))}")
 
     refuse([word in ABSENT for word in words], "has no label: fill it in")
-    notes = []
     if anomaly_label is None:
         anomalous = _ANOMALOUS
         refuse(
@@ -84,18 +85,16 @@ def read_labels(
                 raise JaxadError(
                     f"--anomaly_label={anomaly_label} is not among the labels: {listed(others)}"
                 )
-            notes.append(f"several labels were taken as normal: {listed(others)}")
+            notes.append(Note("several labels were taken as normal", detail=listed(others)))
     labels = np.array([key in anomalous for key in keys], bool)[codes]
     if len(labels) > 1 and labels.all():
-        notes.append("every row is labelled anomalous: if that is wrong, set --anomaly_label=")
-    return labels, notes
+        detail = "if that is wrong, set --anomaly_label="
+        notes.append(Note("every row is labelled anomalous", detail=detail))
+    return labels
 
 
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d")
 _DATE_NAME = re.compile("dat|day")
-_LATER_TIME_NAMES = re.compile(
-    "x.value|(t.?stamp|clock|time.?string)$"
-)  # unknown to version 1 of the schema
 _SAMPLE = 60
 _ROWS_TO_JUDGE = 1000
 _ROWS_OF_A_COUNT = 10  # Fewer rows could count 0, 1, 2 by chance.
@@ -110,6 +109,11 @@ class Roles:
     left_out: dict[int, str] = field(default_factory=dict)
     rest: list[int] = field(default_factory=list)
 
+    @property
+    def free(self) -> list[int]:
+        """The columns that may be keys. A frame's index often is one."""
+        return sorted([*self.rest, *(i for i, why in self.left_out.items() if why == "an index")])
+
 
 def find_roles(grid: Grid, options: ReadOptions, expect: Schema | None, fixed: list[int]) -> Roles:
     """Give roles to the columns other than `fixed`, which are known to be channels."""
@@ -119,20 +123,29 @@ def find_roles(grid: Grid, options: ReadOptions, expect: Schema | None, fixed: l
     time = _given(grid, options.time_column, "time_column", expect.time_columns if expect else ())
     saved = [expect.label_column] if expect and expect.label_column else []
     label = _given(grid, options.label_column, "label_column", saved)
-    if len(time) > 2 or len(label) > 1:
-        raise JaxadError("--time_column takes one column or DATE,TIME, and --label_column one")
+    if len(label) > 1 or (
+        options.time_column and len(time) > max(2, *map(len, _parts(grid, time)))
+    ):
+        raise JaxadError(
+            "--time_column takes one column, DATE,TIME, or parts with names such as"
+            " YEAR,MONTH,DAY,HOUR; and --label_column takes one"
+        )
     if shared := [i for i, n in Counter([*fixed, *time, *label]).items() if n > 1]:
         raise JaxadError(f"column {grid.names[shared[0]]!r} cannot have two roles: check the flags")
     if clash := set(ignored) & set(fixed):
         raise JaxadError(f"--ignore names {grid.names[min(clash)]!r}, which is needed as a channel")
 
     if expect:
-        found = column_names.locate(expect.ignored, grid.names)
+        found = locate(expect.ignored, grid.names)
         ignored += [i for i in found if i is not None and i not in fixed]
     free = sorted(set(range(len(grid.names))) - {*fixed, *ignored, *time, *label})
     roles = Roles(left_out={i: "ignored" for i in ignored if i not in (*time, *label)})
-    time, timelike = _find_times(grid, free, time, options, legacy=bool(expect and expect.legacy))
-    timelike += [i for i in _calendar(grid) if i in free]
+    if grid.declared:  # Whatever its name, every other column is a tag.
+        own = grid.names.index(grid.declared.time)
+        roles.time = time or [own] * (options.time_column is None)
+        roles.label, roles.rest = label[0] if label else None, [i for i in free if i != own]
+        return roles
+    time, timelike = _find_times(grid, free, time, options.time_column is None, expect)
     free = sorted(set(free) - set(timelike))
     labellike = [i for i in free if _is_label(grid, i, _is_none(options.label_column))]
     if not label and not _is_none(options.label_column):
@@ -150,23 +163,42 @@ def find_roles(grid: Grid, options: ReadOptions, expect: Schema | None, fixed: l
 
 
 def _find_times(
-    grid: Grid, free: list[int], time: list[int], options: ReadOptions, legacy: bool
+    grid: Grid, free: list[int], time: list[int], search: bool, expect: Schema | None
 ) -> tuple[list[int], list[int]]:
     """The columns that give the time, and all `free` ones that hold times."""
     timelike = [i for i in free if _is_time(grid, i)]
-    if legacy:
-        timelike = [i for i in timelike if not _LATER_TIME_NAMES.match(fold(grid.names[i]))]
-    elif len(timelike) + len(time) > 1:  # Beside a timestamp, `time` may be a duration.
-        readings = [i for i in timelike if _wanders(grid.columns[i])]
-        if time or readings != timelike:
-            timelike = [i for i in timelike if i not in readings]
-    if options.time_column is None and len(time) < 2 and timelike:
-        best = _choose_time(grid, sorted([*time, *timelike]), legacy)
-        time = best if set(time) <= set(best) else time
-    after = time[0] + 1 if len(time) == 1 and not legacy else -1
-    if after in free and _is_half_of_day(grid.columns[after]):
-        return [*time, after], [*timelike, after]
-    return time, timelike
+    # Beside a timestamp, a column called `time` may be a duration.
+    readings = [i for i in timelike if _wanders(grid.columns[i])]
+    if not time and readings == timelike:
+        readings = [i for i in readings if not column_names.names_time(grid.names[i])]
+        readings = [i for i in readings if grid.columns[i].dtype.kind == "m"]
+    dated, clock = find_parts(grid, free)
+    timelike = [i for i in timelike if i not in readings]
+    # A column that gave training no time gives a later table none, unless it has lost that one.
+    settled = (
+        locate(expect.columns, grid.names) if expect and (time or not expect.time_columns) else []
+    )
+    choices = sorted([*time, *(i for i in timelike if i not in (*settled, *dated, *clock))])
+    best = _choose_time(grid, choices)
+    if dated and not {*dated} & {*settled} and (not best or _form(grid, best[0]) == "clock"):
+        best = [*dated, *(best or clock)]
+    elif len(best) == 1 and clock and not {*clock} & {*settled} and _lacks_clock(grid, best[0]):
+        best += clock
+    best = best or [i for i in timelike if i not in settled][:1]
+    time = best if search and len(time) < 2 and set(time) <= set(best) else time
+    after = time[0] + 1 if len(time) == 1 else -1
+    if after in free and after not in settled and _is_half_of_day(grid.columns[after]):
+        time = [*time, after]
+    return time, [*timelike, *time, *dated, *(clock if dated else [])]
+
+
+def _lacks_clock(grid: Grid, position: int) -> bool:
+    return _form(grid, position) == "date" and grid.columns[position].duplicated().mean() > 0.4
+
+
+def _parts(grid: Grid, time: list[int]) -> list[list[int]]:
+    dated, clock = find_parts(grid, time)
+    return [[*dated, *(clock or time[-1:])], [*time[:1], *clock]]
 
 
 def _is_none(option: str | None) -> bool:
@@ -175,8 +207,8 @@ def _is_none(option: str | None) -> bool:
 
 def _named(grid: Grid, wanted: list[str], flag: str, may_lack: Sequence[str] | None) -> list[int]:
     """The columns that a flag names. A later table need not have all that the first one had."""
-    found = column_names.locate(wanted, grid.names)
-    if may_lack and None not in column_names.locate(wanted, may_lack):
+    found = locate(wanted, grid.names)
+    if may_lack and None not in locate(wanted, may_lack):
         return [position for position in found if position is not None]
     return column_names.require(wanted, grid.names, flag)
 
@@ -185,9 +217,9 @@ def _given(grid: Grid, option: str | None, flag: str, saved: Sequence[str]) -> l
     if _is_none(option):
         return []
     if option is None:
-        found = column_names.locate(saved, grid.names)
+        found = locate(saved, grid.names)
         return [i for i in found if i is not None and None not in found]
-    whole = column_names.locate([option], [*grid.names, *saved]) != [None]
+    whole = locate([option], [*grid.names, *saved]) != [None]
     wanted = [option] if whole else [name.strip() for name in option.split(",")]
     return _named(grid, wanted, flag, saved)
 
@@ -213,7 +245,7 @@ def _is_time(grid: Grid, position: int) -> bool:
     )
     if not (column_names.may_name_epoch(name) or (bare and (grid.lines is not None or grid.named))):
         return False
-    numbers = numbers_if_any(cells.iloc[:_ROWS_TO_JUDGE], NO_GAPS)
+    numbers = numbers_if_any(cells.iloc[:_ROWS_TO_JUDGE])
     if numbers is None or not np.isfinite(numbers).any():
         return False
     steps = np.diff(numbers[np.isfinite(numbers)])
@@ -228,8 +260,12 @@ def _is_time(grid: Grid, position: int) -> bool:
 
 
 def _wanders(cells: pd.Series) -> bool:
-    """Whether a column holds numbers that go up and down, as no clock does."""
-    numbers = None if cells.dtype.kind in "Mm" else numbers_if_any(cells.iloc[:200], NO_GAPS)
+    """Whether a column holds numbers or durations that go up and down, as no clock does."""
+    numbers = None if cells.dtype.kind == "M" else numbers_if_any(cells.iloc[:200])
+    if numbers is None and cells.dtype.kind != "M":
+        numbers = np.array([units.duration(cell) for cell in as_text(cells.iloc[:200])], float)
+        if np.isfinite(numbers).sum() < _ROWS_OF_A_COUNT:
+            return False
     if numbers is None or is_epoch(numbers):
         return False
     steps = np.diff(numbers[np.isfinite(numbers)])
@@ -243,31 +279,25 @@ def _is_half_of_day(cells: pd.Series) -> bool:
     return bool(words) and words <= {"am", "pm"}
 
 
-def _calendar(grid: Grid) -> list[int]:
-    """The columns of a date that is spread over several."""
-    found = column_names.locate(("year", "month", "day", "hour", "minute", "second"), grid.names)
-    return [] if None in found[:3] else [position for position in found if position is not None]
+def _form(grid: Grid, position: int) -> str | None:
+    """Whether most of a column's cells are a `date`, a `clock` or a whole `moment`."""
+    sample = [cell.removesuffix(" 00:00:00") for cell in sample_cells(grid.columns[position])]
+    if 2 * sum(kind_of(cell) == "time" for cell in sample) <= len(sample):
+        return None
+    if not any(":" in cell for cell in sample):
+        return "date"
+    return "clock" if sample[0].partition(":")[0].isdecimal() else "moment"
 
 
-def _choose_time(grid: Grid, candidates: list[int], legacy: bool) -> list[int]:
+def _choose_time(grid: Grid, candidates: list[int]) -> list[int]:
     """The best column of times, or a column of dates and one of times of day."""
-    dates: list[Any] = []
-    clocks: list[Any] = []
-    moments: list[Any] = []
-    for position in candidates:
-        sample = [cell.removesuffix(" 00:00:00") for cell in sample_cells(grid.columns[position])]
-        if sample and 2 * sum(kind_of(cell) == "time" for cell in sample) > len(sample):
-            dotted = dates and not legacy and all(map(_DOTTED_CLOCK.fullmatch, sample))
-            if dotted and not _DATE_NAME.search(fold(grid.names[position])):
-                clocks.append(position)
-            elif not any(":" in cell for cell in sample):
-                dates.append(position)
-            elif all(cell.partition(":")[0].isdecimal() for cell in sample[:1]):
-                clocks.append(position)
-            else:
-                moments.append(position)
-    if dates and clocks and not moments:
-        return [dates[0], clocks[0]]
+    forms = {position: _form(grid, position) for position in candidates}
+    dates, moments = ([i for i in forms if forms[i] == form] for form in ("date", "moment"))
+    for position in candidates if dates and not moments else ():
+        dotted = position in dates[1:] and not _DATE_NAME.search(fold(grid.names[position]))
+        dotted = dotted and all(map(_DOTTED_CLOCK.fullmatch, sample_cells(grid.columns[position])))
+        if dotted or forms[position] == "clock":
+            return [dates[0], position]
 
     def rank(position: int) -> tuple[bool, ...]:
         titled = position >= grid.width or column_names.names_time(grid.names[position])
@@ -281,7 +311,7 @@ def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
     if column_names.names_label(name):
         return True
     suggested = column_names.may_name_label(name) and not only_if_plain
-    if name.lower() == "y" and column_names.locate(["x"], grid.names) != [None]:
+    if name.lower() == "y" and locate(["x"], grid.names) != [None]:
         suggested = False
     if is_numeric(cells):
         return (
@@ -293,7 +323,7 @@ def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
         label_key(c.lower()) in TELLING_WORDS for c in sample_cells(cells)
     ):
         return False
-    keys = {label_key(word) for word in distinct_words(cells)[1] if word not in ABSENT}
+    keys = set(map(label_key, {fold(str(cell)) for cell in distinct(cells)[1]} - ABSENT))
     if suggested and len(keys) <= MOST_STATES and keys & TELLING_WORDS:
         return True
     return bool(keys) and keys <= (KNOWN if suggested else TELLING_WORDS)
@@ -308,7 +338,7 @@ def _is_index(grid: Grid, position: int) -> bool:
     first_in_file = position == 0 and grid.lines is not None
     if grid.width == 1 or not (maybe or first_in_file):
         return False
-    numbers = numbers_if_any(cells, NO_GAPS)
+    numbers = numbers_if_any(cells)
     saved_by_pandas = plainly and name.startswith("Unnamed")
     if numbers is None:
         return saved_by_pandas
@@ -318,3 +348,21 @@ def _is_index(grid: Grid, position: int) -> bool:
     if plainly or (maybe and len(steps) and np.mean(steps > 0) >= 0.99):
         return True
     return len(numbers) >= _ROWS_OF_A_COUNT and numbers[0] in (0, 1) and bool((steps == 1).all())
+
+
+def counts_rows(name: str, cells: pd.Series, groups: Codes) -> bool:
+    """Whether a column numbers the rows of each group, wherever it stands or starts."""
+    named = suggests(name, "id", "cycle") or column_names.may_name_index(name)
+    if len(cells) < _ROWS_OF_A_COUNT * (1 if named else 3) or cells.dtype.kind in "Mm":
+        return False
+    for rows in (slice(_ROWS_TO_JUDGE), slice(None)):  # The first rows rule most columns out.
+        numbers = numbers_if_any(cells.iloc[rows])
+        if numbers is None or not (np.isfinite(numbers) & (numbers == np.round(numbers))).all():
+            return False
+        steps = pd.Series(numbers).groupby(groups[rows]).diff().dropna()
+        steps *= np.sign(steps.median())  # Rows may come newest first.
+        if named and not (steps > 0).mean() >= 0.99 and not (steps == 1).mean() >= 0.9:
+            return False
+        if not named and not ((steps > 0).all() and (steps == 1).mean() >= 0.9):
+            return False
+    return named or not suggests(name, "counter", "gauge", "value")

@@ -12,6 +12,8 @@ from jaxad.io.timeline import PER_SECOND, Ticks
 
 Column = Float[np.ndarray, " time"]
 
+_TOTAL = re.compile(r"(?i)[_. ](total|counter|cumulative)( |$)")
+
 
 class LastCount(NamedTuple):
     """What the next rate needs of a counter's past."""
@@ -39,6 +41,10 @@ def is_counter(name: str, runs: list[Float[np.ndarray, " _row"]]) -> bool | None
     rises, falls = (after > before).sum(), (after < before).sum()
     only_resets = (after < before / 2).sum() == falls
     gauge = suggests(name, "gauge") and not re.search(r"_(total|count|sum)\b", name)
+    # A total that has yet to count anything is constant, but so is a disk's total size.
+    is_size = rises < 3 and before.any() and suggests(name, "capacity")
+    if _TOTAL.search(name) and not falls and len(before) >= 10 and not is_size:
+        return True
     if suggests(name, "counter") and not gauge:
         fewest = 10 if falls else 3
         return bool(rises >= fewest and falls <= rises * (0.2 if only_resets else 0.02))

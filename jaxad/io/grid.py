@@ -1,7 +1,8 @@
 """Cells in named columns, whatever they came from, before any column has a role."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,27 +12,41 @@ from jaxtyping import Int
 from jaxad.errors import JaxadError
 from jaxad.io.cells import fold
 from jaxad.io.column_names import nameless, numbered, tidy_names
+from jaxad.notes import Note
 
 TEXT = pd.StringDtype("pyarrow")
+FLOATS = (float, np.floating)
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt"}
 
+# A Series. A stream's few cells stay a plain sequence, as making a Series takes longer than
+# reading them, and a file's blocks are Arrow arrays until they are `joined`.
+Column = Any
+Codes = Int[np.ndarray, " time"]
 
-@dataclass
+
+class Declared(NamedTuple):
+    """What a format says of its long table. Every other column is a tag."""
+
+    time: str
+    values: tuple[str, ...]
+    on_grid: bool = False  # whether the series were all evaluated at the same moments
+
+
+@dataclasses.dataclass
 class Grid:
     names: list[str]
-    columns: list[pd.Series]
+    columns: list[Column]
     named: bool
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = dataclasses.field(default_factory=list)
     indexes: int = 0  # how many of the last columns were a frame's index
     lines: Int[np.ndarray, " time"] | None = None  # where a file has each row
-    ragged: list[tuple[int, str]] = field(default_factory=list)  # lines left out, and their faults
+    faults: list[tuple[int, str]] = dataclasses.field(default_factory=list)  # lines left out
     optional: tuple[str, ...] = ()  # the last columns, if most rows stop before them
     header: bool | None = None
-    encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     first_row: int = 0  # for a block, the rows before it
-    origins: list[np.ndarray] | None = None  # for a long table's series, each cell's row
+    declared: Declared | None = None
 
     @property
     def rows(self) -> int:
@@ -41,56 +56,31 @@ class Grid:
     def width(self) -> int:
         return len(self.names) - self.indexes
 
-    def place(self, row: int, position: int | None = None) -> str:
-        if self.origins and position is not None:
-            row = self.origins[position][row]
+    def place(self, row: int) -> str:
         line = "" if self.lines is None else f" (line {self.lines[row]})"
         return row_number(self.first_row + row) + line
+
+    def part(self, start: int, stop: int) -> "Grid":
+        """Some of a pipe's rows."""
+        return dataclasses.replace(
+            self,
+            columns=[cells[start:stop] for cells in self.columns],
+            lines=None if self.lines is None else self.lines[start:stop],
+            first_row=self.first_row + start,
+        )
 
 
 def row_number(row: int) -> str:
     return f"row {row + 1}"
 
 
-def is_numeric(cells: pd.Series) -> bool:
-    return cells.dtype.kind in "fiub"
-
-
-def as_text(cells: pd.Series) -> pd.Series:
-    """Trimmed text, with a gap as the empty string and a whole number without its `.0`."""
-    if cells.dtype.kind == "f":
-        return cells.astype(TEXT).str.removesuffix(".0").fillna("")
-    if cells.dtype == object:
-        cells = cells.map(str, na_action="ignore")
-    return cells.astype(TEXT).fillna("").str.strip()
-
-
-def distinct_words(cells: pd.Series) -> tuple[Int[np.ndarray, " time"], list[str]]:
-    """Each distinct cell, folded, and which of them each row has."""
-    codes, words = pd.factorize(as_text(cells))
-    return codes, [fold(word) for word in words.tolist()]
-
-
-def is_blank(cells: pd.Series) -> bool:
-    return bool((cells.isna() if is_numeric(cells) else as_text(cells) == "").all())
-
-
-def grid_of_frame(frame: pd.DataFrame) -> Grid:
-    """Every row is kept, since the caller expects a result for each."""
-    named = list(frame.columns) != list(range(frame.shape[1]))
-    labels = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
-    columns = [cells for _, cells in frame.items()]
-    for level in range(frame.index.nlevels):
-        index = frame.index.get_level_values(level)
-        if index.name is not None or index.dtype.kind not in "iu":
-            unnamed = f"level_{level}" if frame.index.nlevels > 1 else "index"
-            labels.append(unnamed if index.name is None else index.name)
-            columns.append(pd.Series(index))
-    names, notes = tidy_names(labels)
-    return Grid(names, list(map(_plain, columns)), named, notes, len(names) - frame.shape[1])
-
-
-def _plain(cells: pd.Series) -> pd.Series:
+def as_series(cells: Column) -> pd.Series:
+    """A column with the plainest type that holds it."""
+    if isinstance(cells, pa.ChunkedArray):
+        text = cells.type == pa.string()
+        return pd.Series(cells if text else cells.to_numpy(), dtype=TEXT if text else None)
+    if not isinstance(cells, pd.Series):
+        cells = pd.Series(list(cells), dtype=object)
     if cells.dtype.kind == "c":
         raise JaxadError("complex numbers cannot be scored: take their size or their two parts")
     if isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "Mm":
@@ -102,7 +92,49 @@ def _plain(cells: pd.Series) -> pd.Series:
     return cells.infer_objects() if cells.dtype == object else cells
 
 
-def name_columns(header: list[Any] | None, width: int) -> tuple[list[str], list[str], bool]:
+def is_numeric(cells: Column) -> bool:
+    return isinstance(cells, pd.Series) and cells.dtype.kind in "fiub"
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """Trimmed text, with a gap as the empty string and a whole number without its `.0`."""
+    if cells.dtype.kind == "f":
+        return cells.astype(TEXT).str.removesuffix(".0").fillna("")
+    if cells.dtype == object:
+        cells = pd.Series(list(map(cell_text, cells)), cells.index, object)
+    return cells.astype(TEXT).fillna("").str.strip()
+
+
+def cell_text(cell: object) -> str:
+    """As `as_text`, for one cell."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if pd.isna(cell) is True:
+        return ""
+    return str(cell).removesuffix(".0") if isinstance(cell, FLOATS) else str(cell)
+
+
+def distinct(cells: Column) -> tuple[Codes, list[Any]]:
+    """Which distinct cell each row has, and those cells as text.
+
+    A real fraction among text stays a float, since its decimal sign is in no doubt.
+    """
+    if isinstance(cells, pd.Series) and cells.dtype != object:
+        codes, found = pd.factorize(cells, use_na_sentinel=False)
+        merged, text = pd.factorize(as_text(pd.Series(found)))
+        return merged[codes], text.tolist()
+    seen: dict[Any, int] = {}
+    forms = (c if isinstance(c, FLOATS) and float(c) % 1 > 0 else cell_text(c) for c in cells)
+    return np.array([seen.setdefault(form, len(seen)) for form in forms], int), list(seen)
+
+
+def is_blank(cells: Column) -> bool:
+    if not isinstance(cells, pd.Series):
+        return not any(map(cell_text, cells))
+    return bool((cells.isna() if is_numeric(cells) else as_text(cells) == "").all())
+
+
+def name_columns(header: list[Any] | None, width: int) -> tuple[list[str], list[Note], bool]:
     """A file's column names, notes on them, and whether they are more than positions."""
     if header is None:
         return numbered(width), [], False
@@ -110,8 +142,53 @@ def name_columns(header: list[Any] | None, width: int) -> tuple[list[str], list[
     return names, notes, names != numbered(width)
 
 
+def joined(grids: list[Grid]) -> Grid:
+    """Consecutive grids as one, blank where some lack a column. They are emptied to save memory."""
+    names = list(dict.fromkeys(name for grid in grids for name in grid.names))
+    sizes = [grid.rows for grid in grids]
+    check_filled(sum(sizes) * len(names), sum(grid.rows * len(grid.names) for grid in grids))
+    parts = [dict(zip(grid.names, grid.columns, strict=True)) for grid in grids]
+    for grid in grids:
+        grid.columns = []
+    columns = []
+    for name in names:
+        pieces = [part.pop(name, size) for part, size in zip(parts, sizes, strict=True) if size]
+        columns.append(_joined_column(pieces))
+    pa.default_memory_pool().release_unused()
+    lines = [grid.lines for grid in grids if grid.lines is not None]
+    return dataclasses.replace(
+        grids[0],
+        names=names,
+        columns=columns,
+        notes=[note for grid in grids for note in grid.notes],
+        faults=[fault for grid in grids for fault in grid.faults],
+        lines=np.concatenate(lines) if lines else None,
+    )
+
+
+def _joined_column(pieces: list[Column | int]) -> pd.Series:
+    """A number stands for so many blank cells."""
+    kinds = {piece.type if isinstance(piece, pa.ChunkedArray) else None for piece in pieces}
+    if len(kinds) == 1 and None not in kinds:
+        return as_series(pa.chunked_array([c for piece in pieces for c in piece.chunks]))
+    series = [as_series([np.nan] * p if isinstance(p, int) else p) for p in pieces or [[]]]
+    if len({one.dtype for one in series}) > 1:
+        series = [one.astype(object) for one in series]
+    return series[0] if len(series) == 1 else as_series(pd.concat(series, ignore_index=True))
+
+
+def check_filled(cells: int, filled: int) -> None:
+    """A small file must not become a huge table of blanks."""
+    if cells > max(2**22, 50 * filled):
+        raise JaxadError(
+            "the rows share hardly any columns: write a series' name as a value, not as a key"
+        )
+
+
 def drop_margins(grid: Grid, keep_width: int | None, last: bool = True) -> None:
     """Remove what a spreadsheet leaves around a table: blank columns and a row of totals."""
+    if grid.lines is None or grid.declared or not grid.rows:
+        return
     if grid.named:
         spare = [i for i, name in enumerate(grid.names) if name == nameless(i)]
         blank = {i for i in spare if is_blank(grid.columns[i])}
@@ -125,14 +202,9 @@ def drop_margins(grid: Grid, keep_width: int | None, last: bool = True) -> None:
     grid.columns = [cells for i, cells in enumerate(grid.columns) if i not in blank]
     names = [name for i, name in enumerate(grid.names) if i not in blank]
     grid.names = names if grid.named else numbered(len(names))
-    if (
-        last
-        and grid.rows > 1
-        and grid.lines is not None
-        and any(map(_ends_in_total, grid.columns[:3]))
-    ):
-        grid.notes.append(f"a row of totals was skipped: line {grid.lines[-1]}")
-        grid.columns = [_plain(cells.iloc[:-1]) for cells in grid.columns]
+    if last and grid.rows > 1 and any(map(_ends_in_total, grid.columns[:3])):
+        grid.notes.append(Note("a row of totals was skipped", detail=f"line {grid.lines[-1]}"))
+        grid.columns = [as_series(cells.iloc[:-1]) for cells in grid.columns]
         grid.lines = grid.lines[:-1]
 
 
@@ -142,3 +214,7 @@ def is_total(cell: object) -> bool:
 
 def _ends_in_total(cells: pd.Series) -> bool:
     return is_total(cells.iloc[-1]) and (cells == cells.iloc[-1]).sum() == 1
+
+
+def titles(grid: Grid, positions: Sequence[int]) -> tuple[str, ...]:
+    return tuple(grid.names[position] for position in positions)

@@ -1,209 +1,85 @@
-"""From a grid of cells to a table of channels, times, labels and groups."""
+"""Inferring a schema from the first table: its channels, with their states and units."""
 
-import contextlib
 import dataclasses
+import re
+from collections.abc import Sequence
 from datetime import timedelta, timezone
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.io.channels import Channels, long_channels, wide_channels
-from jaxad.io.column_names import listed, locate, require, suggests
-from jaxad.io.column_roles import Roles, find_roles, read_labels
-from jaxad.io.grid import Grid, is_blank
-from jaxad.io.keys import candidates, explain
+from jaxad.io import shapes, units
+from jaxad.io.cells import MOST_STATES, SWITCHES, Gaps, code_of, fold, state_of
+from jaxad.io.column_names import listed, require, suggests
+from jaxad.io.column_roles import counts_rows
+from jaxad.io.grid import Grid, distinct, is_blank, is_numeric
 from jaxad.io.options import SWITCHED, ReadOptions
+from jaxad.io.parse_numbers import Part, Unit, number_in
 from jaxad.io.parse_times import Times
-from jaxad.io.plan import adopt_names, align, extra_notes, find_keys, locate_all
-from jaxad.io.reshape import Carry, reshape
-from jaxad.io.schema import Schema, Table, check_channels
-from jaxad.io.shapes import Shape, find_shape, find_tags, name_rows
-from jaxad.io.timeline import later_times, ticks_of
+from jaxad.io.plan import Plan, series_parts, split_options
+from jaxad.io.schema import Schema, check_channels
+from jaxad.notes import Note
+
+_LABVIEW_MARGINS = ("X_Value", "Comment")  # It writes these whether or not they are used.
+_MARKER = re.compile(r"\$RT_\w+\$")  # WinCC logs its own starts and stops as series.
+_CELLS_JUDGED = 5000
 
 
-class _Columns(NamedTuple):
-    channels: list[int]
-    roles: Roles
-    shape: Shape
-    times: Times | None
+def infer_schema(
+    grid: Grid, plan: Plan, times: Times | None, options: ReadOptions
+) -> tuple[Schema, Plan, list[Part]]:
+    """The schema, the plan without the columns that hold no readings, and the channels' cells.
 
-
-def assemble(
-    grid: Grid, options: ReadOptions, expect: Schema | None, widen: bool, carry: Carry
-) -> Table:
-    earlier = expect or Schema(())
-    positions, roles, shape, times = _sort_columns(grid, options, expect, carry)
-    if shape.names:
-        options = _for_series(grid, options)
-        channels = long_channels(grid, shape, options, expect, widen, whole=carry.shaper is None)
-        roles.left_out |= dict.fromkeys(roles.rest, "no name, time or value")
-    else:
-        check_channels(len(positions))
-        channels = wide_channels(grid, positions, options, expect, widen)
-        roles.left_out |= dict.fromkeys(roles.rest, "not in training" if expect else "not chosen")
-    left_out = {grid.names[i]: why for i, why in roles.left_out.items()} | channels.left_out
-    order = {name: position for position, name in enumerate(grid.names)}
+    What only the readings show is added by `with_readings`.
+    """
+    long, gaps = bool(plan.shape.names), Gaps(options.na_values, long=bool(plan.shape.names))
+    if long:
+        options = split_options(options, plan.names)[1]
+    parts, left_out = _series(grid, plan, options) if long else _columns(grid, plan, options)
+    check_channels(len(parts))
+    states, found, texts = {}, {}, {}
+    for name, cells, *_ in parts:
+        if cells.dtype.kind == "m":
+            found[name] = "s"
+        elif not is_numeric(cells) and cells.dtype.kind != "M":
+            codes, words = distinct(cells)
+            some = [str(word) for word in words[:: max(1, len(words) // _CELLS_JUDGED)]]
+            if _is_text(some, len(cells), gaps, unit := _shared_unit(some, gaps)):
+                kinds = _states(codes, words, gaps, chosen=bool(options.columns))
+                (texts if isinstance(kinds, str) else states)[name] = kinds
+            elif unit is not None:
+                found[name] = unit
+    for name, why in texts.items() if options.columns else ():
+        raise JaxadError(f"--columns names {name!r}, which is {why}: take it out")
+    parts = [part for part in parts if part.name not in texts]
+    order = {name: position for position, name in enumerate(plan.names)}
+    left_out = plan.left_out | left_out | texts
     left_out = dict(sorted(left_out.items(), key=lambda item: order.get(item[0], len(order))))
-    if not channels.names:
-        reasons = listed([f"{name} ({why})" for name, why in left_out.items()]) or "none"
-        raise JaxadError(
-            f"no column holds readings (left out: {reasons}):"
-            " check --delimiter= and --header_row=, or name the channels with --columns="
-        )
-    groups = name_rows(grid, shape.groups, None) if shape.groups else None
-    notes = [*grid.notes, *channels.notes, *(extra_notes(grid, roles, expect) if expect else [])]
-    labels, label_column = None, None
-    if roles.label is not None and grid.rows and is_blank(grid.columns[roles.label]):
-        left_out[grid.names[roles.label]] = "labels, all blank"
-    elif roles.label is not None:
-        label_column = grid.names[roles.label]
-        labels, label_notes = _labels(grid, roles.label, options, earlier)
-        notes += label_notes
-
-    schema = expect or _schema(grid, _Columns(positions, roles, shape, times), channels, options)
-    if widen:
-        blank = tuple(name for name in channels.blank if name in schema.blank)
-        schema = dataclasses.replace(schema, states=channels.states, blank=blank)
-    table = Table(
-        values=channels.values,
-        channels=channels.names,
-        time=times.time if times else None,
-        time_text=times.text if times else None,
-        labels=labels,
-        time_column=",".join(_titles(grid, roles.time)) or None,
-        label_column=label_column,
-        left_out=left_out,
-        notes=tuple(notes),
-        schema=schema,
-        groups=groups,
-        group_column=",".join(_titles(grid, shape.groups)) or None,
-        first_row=grid.first_row,
-        channel=channels.channel,
-        lines=grid.lines,
-    )
-    return reshape(table, options, expect is None, carry)
-
-
-def _sort_columns(
-    grid: Grid, options: ReadOptions, expect: Schema | None, carry: Carry
-) -> _Columns:
-    """Give every column its role, which for some depends on the times."""
-    earlier = expect or Schema(())
-    if expect:
-        adopt_names(grid, expect)
-    given = find_keys(grid, options, expect)
-    may_be_long = not options.is_off("name_column") and (
-        bool(given.names or given.value is not None)
-        or any(suggests(name, "value", "state") for name in grid.names)
-    )
-    if (
-        expect
-        and not given.names
-        and (locate_all(expect.channels, grid) or not (may_be_long and expect.named))
-    ):
-        positions, roles = align(grid, options, expect, given.columns)
-        times = _times(grid, roles.time, options, earlier, carry)
-        if not (expect.legacy or given.groups or carry.shaper or expect.group_columns):
-            _refuse_fleet(grid, _free(roles), times, options)
-        return _Columns(positions, roles, given, times)
-
-    # Until the shape is known, --columns= and --ignore= may be naming a long table's series.
-    own = _for_columns(grid, options) if may_be_long else options
-    chosen = [] if expect else require(own.columns, grid.names, "columns")
-    roles = find_roles(grid, own, expect, [*{*chosen, *given.columns}])
-    times = _times(grid, roles.time, options, earlier, carry)
-    ticks = None if times is None or times.time is None else ticks_of(times.time)[0]
-    if expect and expect.name_columns and given.value is not None:
-        shape = given
-        if ticks is not None and (tags := find_tags(grid, _free(roles), ticks, given, True)):
-            raise JaxadError(
-                f"several series now share a name, and differ in {grid.names[tags[0]]!r}:"
-                " export those of training alone, or fit again"
-            )
-    else:
-        free = sorted([*_free(roles), *(i for i in chosen if i not in given.columns)])
-        shape = find_shape(grid, free, ticks, given, options, chosen)
-    if not shape.names and expect:
-        positions, roles = align(grid, options, expect, given.columns)
-        return _Columns(positions, roles, given, times)
-    if not shape.names and own is not options:
-        require(options.columns, grid.names, "columns")
-        require(options.ignore, grid.names, "ignore")
-    if shape.cycle is not None:
-        roles.time = [shape.cycle]
-        times = _times(grid, roles.time, options, earlier, carry)
-    taken = {*shape.columns, *roles.time}
-    roles.left_out = {i: why for i, why in roles.left_out.items() if i not in taken}
-    roles.rest = [i for i in roles.rest if i not in taken]
-    if not (chosen or shape.names):
-        chosen, roles.rest = roles.rest, []
-    return _Columns(chosen, roles, shape, times)
-
-
-def _free(roles: Roles) -> list[int]:
-    """The columns that may be keys. A frame's index often is one."""
-    return sorted([*roles.rest, *(i for i, why in roles.left_out.items() if why == "an index")])
-
-
-def _refuse_fleet(grid: Grid, free: list[int], times: Times | None, options: ReadOptions) -> None:
-    """Training on one series must not let several pass as one."""
-    off = options.is_off("group_column") or options.is_off("name_column")
-    if off or not free or times is None or times.time is None:
-        return
-    ticks = ticks_of(times.time)[0]
-    keys, _ = explain(grid, candidates(grid, free, ticks), np.zeros(grid.rows, int), ticks)
-    if key := ",".join(grid.names[key.position] for key in keys):
-        raise JaxadError(
-            f"training had one series, but here {key!r} tells several apart: set"
-            f" --group_column={key} to score each, or --group_column=none if they are one"
-        )
-
-
-def _for_columns(grid: Grid, options: ReadOptions) -> ReadOptions:
-    """The options, without the names in `columns` and `ignore` that are no columns."""
-    columns, ignore = (
-        [name for name in names if locate([name], grid.names) != [None]]
-        for names in (options.columns, options.ignore)
-    )
-    return dataclasses.replace(options, columns=columns, ignore=ignore)
-
-
-def _for_series(grid: Grid, options: ReadOptions) -> ReadOptions:
-    """The options for a long table's series, which the other names must mean."""
-    own = _for_columns(grid, options)
-    return dataclasses.replace(
-        options,
-        columns=[name for name in options.columns if name not in own.columns],
-        ignore=[name for name in options.ignore if name not in own.ignore],
-    )
-
-
-def _titles(grid: Grid, positions: list[int] | tuple[int, ...]) -> tuple[str, ...]:
-    return tuple(grid.names[position] for position in positions)
-
-
-def _schema(grid: Grid, columns: _Columns, channels: Channels, options: ReadOptions) -> Schema:
-    _, roles, shape, times = columns
+    if not parts:
+        raise JaxadError(_no_readings(grid, left_out))
+    channels = tuple(part.name for part in parts)
+    notes = [Note("columns of text were left out", detail=listed(list(texts)))] if texts else []
     day_first, offset = times.day_first if times else None, None
-    spelt = times and grid.columns[roles.time[0]].dtype.kind != "M"
+    spelt = times and grid.columns[plan.time[0]].dtype.kind != "M"
     if times and spelt and isinstance(zone := getattr(times.time, "tz", None), timezone):
         offset = zone.utcoffset(None) // timedelta(minutes=1)
-    return Schema(
-        channels=channels.names,
-        named=grid.named or bool(shape.names),
+    schema = Schema(
+        channels=channels,
+        named=grid.named or long,
         columns=tuple(grid.names[: grid.width]),
         optional_columns=grid.optional,
-        time_columns=_titles(grid, roles.time),
-        label_column=None if roles.label is None else grid.names[roles.label],
-        states=channels.states,
-        units=channels.units,
-        blank=channels.blank,
+        time_columns=plan.titles(plan.time),
+        label_column=None if plan.label is None else plan.names[plan.label],
+        states=states,
+        units=found,
+        multiples=tuple(
+            n for n in found if found[n] in units.MULTIPLES and not suggests(n, "heat")
+        ),
         na_values=tuple(options.na_values),
         header=grid.header,
-        encoding=grid.encoding,
+        encoding=options.encoding if grid.lines is not None else None,
         delimiter=grid.delimiter,
-        decimal=channels.decimal,
         day_first=options.day_first if day_first is None else day_first,
         time_format=options.time_format,
         anomaly_label=options.anomaly_label,
@@ -211,43 +87,124 @@ def _schema(grid: Grid, columns: _Columns, channels: Channels, options: ReadOpti
         sheet=options.sheet,
         year_first=bool(times and times.year_first),
         utc_offset=offset,
-        group_columns=_titles(grid, shape.groups),
-        name_columns=_titles(grid, shape.names),
-        value_column=grid.names[shape.value] if shape.names and shape.value is not None else None,
-        ignored=tuple(grid.names[i] for i, why in roles.left_out.items() if why == "ignored"),
+        group_columns=plan.titles(plan.shape.groups),
+        name_columns=plan.titles(plan.shape.names),
+        value_column=plan.titles(plan.shape.values)[0] if long else None,
+        further_values=plan.titles(plan.shape.further),
+        on_grid=bool(grid.declared and grid.declared.on_grid),
+        ignored=tuple(name for name, why in plan.left_out.items() if why == "ignored"),
         turned_off=tuple(name for name in SWITCHED if options.is_off(name)),
     )
+    positions = [] if long else [order[name] for name in channels]
+    return schema, plan._replace(channels=positions, left_out=left_out, notes=notes), parts
 
 
-def _times(
-    grid: Grid, positions: list[int], options: ReadOptions, earlier: Schema, carry: Carry
-) -> Times | None:
-    if not positions:
+def with_readings(schema: Schema, readings: Sequence[np.ndarray], decimal: str | None) -> Schema:
+    """The schema, with the channels that are blank, and those in which true and false can stand."""
+    blank, truths = [], []
+    for name, column in zip(schema.channels, readings, strict=True):
+        # The first rows rule most channels out, which saves a pass over the table.
+        if all(((some == 0) | (some == 1) | np.isnan(some)).all() for some in (column[:9], column)):
+            truths.append(name)
+            blank += [name] * bool(np.isnan(column).all())
+    return dataclasses.replace(schema, blank=tuple(blank), truths=tuple(truths), decimal=decimal)
+
+
+def widened(schema: Schema, parts: list[Part], gaps: Gaps) -> Schema:
+    """The schema, with as many of another training table's states as there is room for."""
+    states, blank = dict(schema.states), set(schema.blank)
+    for name, cells, *_ in parts:
+        if name in states and not is_numeric(cells):
+            words = {fold(str(word)) for word in distinct(cells)[1]} - gaps.among_words
+            new = {w for w in map(state_of, words) if code_of(w, states[name]) == len(states[name])}
+            states[name] = (*states[name], *sorted(new))[:MOST_STATES]
+        elif name in blank:
+            found = (number_in(word, gaps, Unit()) for word in distinct(cells)[1])
+            blank -= {name} if any(one and one.value == one.value for one in found) else set()
+    return dataclasses.replace(schema, states=states, blank=tuple(sorted(blank)))
+
+
+def _columns(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], dict[str, str]]:
+    parts, left_out = [Part(grid.names[i], grid.columns[i]) for i in plan.channels], {}
+    groups = shapes.series_codes(grid, plan.shape.groups)
+    for name, cells, *_ in parts if not options.columns else ():
+        if name in _LABVIEW_MARGINS and is_blank(cells):
+            left_out[name] = "blank"
+        elif grid.named and not options.counters and counts_rows(name, cells, groups):
+            left_out |= {name: "an index"} if len(left_out) + 1 < len(parts) else {}
+    return [part for part in parts if part.name not in left_out], left_out
+
+
+def _series(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], dict[str, str]]:
+    parts = series_parts(grid, plan, None)
+    names = [part.name for part in parts]
+    ignored = {*require(options.ignore, names, "ignore")}
+    ignored |= {place for place, name in enumerate(names) if _MARKER.fullmatch(name)}
+    wanted = require(options.columns, names, "columns") or range(len(parts))
+    left_out = {names[place]: "ignored" for place in sorted(ignored)}
+    return [parts[place] for place in wanted if place not in ignored], left_out
+
+
+def _sorted_cells(cells: list[str], gaps: Gaps, unit: str | None) -> tuple[list[float], list[str]]:
+    """The numbers among these cells, and the cells that are neither numbers nor gaps."""
+    found = [number_in(cell, gaps, Unit(unit)) for cell in cells]
+    words = [cell for cell, number in zip(cells, found, strict=True) if number is None]
+    return [one.value for one in found if one and one.value == one.value], words
+
+
+def _shared_unit(cells: list[str], gaps: Gaps) -> str | None:
+    """The unit that follows the number in most cells, as in `12 kPa`; empty for a plain count."""
+    numbers, words = _sorted_cells(cells, gaps, None)
+    if 2 * sum(units.duration(fold(word)) is not None for word in words) > len(words):
+        return "s"
+    suffixes = [units.split_unit(word)[1] for word in words]
+    if (scale := units.common_scale(suffixes, any(numbers))) is not None:
+        return scale
+    found = list(filter(None, suffixes))
+    if 2 * len(found) <= len(words) or len(words) <= len(numbers):
         return None
-    columns = [grid.columns[position] for position in positions]
-    if carry.order:
-        day_first, year_first = carry.order.day_first, carry.order.year_first
-        earlier = dataclasses.replace(earlier, day_first=day_first, year_first=year_first)
-    times = later_times(columns, options, earlier, grid.place)
-    if carry.pace and (times.day_first is not None or times.year_first):
-        if carry.order and times.day_first != earlier.day_first and not earlier.legacy:
-            raise JaxadError(
-                f"from {grid.place(0)} on, the dates show that the earlier ones were misread:"
-                f" set --day_first={str(bool(times.day_first)).lower()}"
-            )
-        carry.order = times
-    return times
+    unit = max(sorted(set(found)), key=found.count)
+    # Beside a bare number, a suffix may be a multiplier, as in 950 and 1.2bn.
+    return None if any(numbers) and unit.lower() in ("k", "m", "g", "b", "t", "mn", "bn") else unit
 
 
-def _labels(
-    grid: Grid, position: int, options: ReadOptions, earlier: Schema
-) -> tuple[np.ndarray, list[str]]:
-    cells = grid.columns[position]
-    if options.anomaly_label is None and earlier.anomaly_label:
-        with contextlib.suppress(JaxadError):  # This file may spell its labels in a usual way.
-            return read_labels(cells, earlier.anomaly_label, grid.place)
-    try:
-        return read_labels(cells, options.anomaly_label, grid.place)
-    except JaxadError as error:
-        name = grid.names[position]
-        raise JaxadError(f"column {name!r}: {error}, or set --label_column=none") from None
+def _is_text(cells: list[str], rows: int, gaps: Gaps, unit: str | None) -> bool:
+    """Whether distinct cells are words, as opposed to numbers with words strayed among them."""
+    numbers, words = _sorted_cells(cells, gaps, None)
+    # States come again and again, and their digits are names, as in 3D, or the gears R, N, 1 and 2.
+    few = len(cells) <= min(MOST_STATES, rows / 3) and set(numbers) <= set(range(MOST_STATES))
+    if unit is not None:
+        named = [word for word in words if re.fullmatch(r"\d[^\W\d_]+", word)]
+        others = _sorted_cells(words, gaps, unit)[1]
+        measured = units.is_measure(unit) and not others
+        return few and bool(named) and {*named, *others} == {*words} and not measured
+    if not numbers or (few and len(words) > 1):
+        return bool(words)
+    return len(words) > max(MOST_STATES, 10 * len(numbers))
+
+
+def _states(codes: np.ndarray, cells: list[str], gaps: Gaps, chosen: bool) -> tuple[str, ...] | str:
+    """The states that a column of words takes, or the reason why it is no channel."""
+    words = [fold(str(cell)) for cell in cells[:_CELLS_JUDGED]]
+    filled = [code for code, word in enumerate(words) if word not in gaps.among_words]
+    states = tuple(sorted({state_of(words[code]) for code in filled}))
+    if switch := next((pair for pair in SWITCHES if set(states) <= set(pair)), None):
+        return switch
+    if len(states) > MOST_STATES:
+        return f"text, with over {MOST_STATES} different values"
+    if not chosen and len(states) == 1:
+        return "text that never changes"
+    rows = int(np.isin(codes, filled).sum())
+    return "text" if not chosen and (rows == len(states) or 2 * rows < len(codes)) else states
+
+
+def _no_readings(grid: Grid, left_out: dict[str, str]) -> str:
+    reasons = listed([f"{name} ({why})" for name, why in left_out.items()]) or "none"
+    cure = "give a table with numbers in it"
+    if {"an index", "labels"} & set(left_out.values()):
+        cure = "name the channels with --columns="
+    elif grid.delimiter and grid.width == 1:
+        first = "".join(map(str, pd.Series(grid.columns[0]).iloc[-1:]))
+        mark = re.fullmatch(r"(?:[\w .+-]*([^\w\s.+-]))+[\d.+-]+", first[-200:], re.ASCII)
+        cure = f"if {mark[1]!r} separates the cells, set --delimiter=" if mark else cure
+    return f"no column holds readings (left out: {reasons}): {cure}"

@@ -10,16 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from jaxad.io.cells import ABSENT, SWITCHES, TRUTHS, kind_of
 from jaxad.io.column_names import suggests
-from jaxad.io.grid import Grid, as_text, is_numeric
-from jaxad.io.parse_numbers import NO_GAPS, numbers_if_any
+from jaxad.io.grid import Codes, Grid, as_text, is_numeric
+from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.timeline import Ticks
 from jaxad.io.units import split_unit
-
-Codes = Int[np.ndarray, " time"]
 
 WHOLE = re.compile(r"\d+(\.0)?")
 _MANY_REPEATS = 0.2  # the share of rows with a repeated time that calls for an explanation
@@ -101,10 +98,12 @@ def candidates(grid: Grid, free: list[int], ticks: Ticks | None, every: bool = F
         named, numbered = suggests(title, "machine", "series", "sensor"), suggests(title, "id")
         room = sum(not key.named for key in keys) < _MOST_UNNAMED_KEYS
         worth_a_look = named or numbered or (room and (repeated or not is_numeric(cells)))
-        if not (every or worth_a_look) or suggests(title, "calendar"):
+        if not (every or worth_a_look):
             continue
         kind = column_kind(cells)
         worded = kind == "word"
+        if suggests(title, "calendar") and not (grid.declared or (worded and repeated)):
+            continue
         if kind == "number" and named and not is_numeric(cells):  # names such as 1A
             worded = all(re.fullmatch(r"\d+[A-Z]", word) for word in _words(cells))
         whole = kind == "whole" and (named or numbered or repeated)
@@ -185,8 +184,10 @@ def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
     if suggests(grid.names[key.position], "mode"):
         return False
     if _is_interleaved(key):
-        if key.named and key.ids:
+        if key.named and key.ids and (key.worded or _takes_turns(key, ticks)):
             return True
+        if key.named and key.ids:  # a reading that is called id, as vmstat's idle time is
+            return False
         if not (key.named and key.worded) and _has_one_clock(key, ticks):
             return False
         return _has_own_levels(grid, key) or (None if key.worded else False)
@@ -202,6 +203,12 @@ def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
     if ticks is None:
         return key.ids or None
     return None if key.ids or key.distinct > 4 else False
+
+
+def _takes_turns(key: Key, ticks: Ticks | None) -> bool:
+    """Whether a key's values are about as frequent as each other, and are no states."""
+    counts = np.bincount(key.codes)
+    return bool(counts.max() < 3 * np.quantile(counts, 0.25)) and not _has_one_clock(key, ticks)
 
 
 def _has_one_clock(key: Key, ticks: Ticks | None) -> bool:
@@ -233,7 +240,7 @@ def find_cycle(grid: Grid, free: list[int]) -> tuple[int | None, Ticks | None]:
     named = [position for position in free if suggests(grid.names[position], "cycle")]
     second = [1] if {0, 1} <= set(free) and column_kind(grid.columns[0]) == "whole" else []
     for position in (*named, *second):
-        numbers = numbers_if_any(grid.columns[position], NO_GAPS)
+        numbers = numbers_if_any(grid.columns[position])
         if numbers is None or len(numbers) < 2 or not np.isfinite(numbers).all():
             continue
         steps = np.diff(numbers)

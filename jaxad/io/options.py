@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxad.errors import JaxadError
-from jaxad.io.schema import Schema
+from jaxad.io.schema import MAX_CHANNELS, Schema, check_channels
 
 NONE = "none"
 # If one of these is `none` in training, it is for later tables too.
 SWITCHED = ("time_column", "label_column", "name_column", "group_column", "units")
+_OTHER_COLUMNS = 10  # room for times, labels and indexes, before it is known which they are
 _ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -28,7 +29,7 @@ class ReadOptions:
         decimal: `.` or `,`. The other sign then groups thousands.
         header_row: The line that holds the column names, from 1; 0 or `none` if there is none.
         sheet: A workbook's sheet, by name or by position from 1.
-        time_column: The column of times, `DATE,TIME` for a pair, or `none`.
+        time_column: The column of times, `DATE,TIME` or `YEAR,MONTH,DAY`, or `none`.
         time_format: A `strptime` format; `s`, `ms`, `us` or `ns` since 1970; or `excel` for days.
         day_first: Whether 01/02/2024 is the first of February.
         label_column: The column of labels, or `none`.
@@ -37,7 +38,7 @@ class ReadOptions:
         columns: The only columns to take as channels, in this order.
         na_values: More words that mean "no reading", such as `Bad Input` or `-9999`.
         name_column: In a long table, the columns that name each row's series, or `none`.
-        value_column: In a long table, the column of readings.
+        value_column: In a long table, the columns of readings.
         group_column: In a fleet's table, the columns that name each row's machine, or `none`.
         counters: The channels to turn into rates, or `none`.
         sentinels: `none` keeps frequent codes such as -999 as readings.
@@ -134,6 +135,15 @@ class ReadOptions:
         """Whether an option was given as `none`."""
         given = getattr(self, name)
         return (",".join(given) if isinstance(given, tuple) else given or "").lower() == NONE
+
+    @property
+    def ranged(self) -> bool:
+        return bool(self.start or self.stop or self.exclude)
+
+    def check_width(self, width: int, expect: Schema | None) -> None:
+        """Refuse a table that has too many columns, before they are read."""
+        if not (self.columns or expect) and width > MAX_CHANNELS + _OTHER_COLUMNS:
+            check_channels(width - len(self.ignore))
 
     def without_ranges(self) -> "ReadOptions":
         """These options for a table to score, of which every row is wanted."""

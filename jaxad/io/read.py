@@ -1,54 +1,58 @@
-"""Reading a table from a file, a pipe, a frame or an array."""
+"""The one reader: files, pipes, frames and single rows all become grids, and then tables."""
 
 import contextlib
 import dataclasses
-import itertools
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from datetime import datetime
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxad.errors import JaxadError
-from jaxad.io import parse_numbers
-from jaxad.io.cells import Gaps, Undecided
-from jaxad.io.column_names import numbered
-from jaxad.io.formats.delimited import read_text
-from jaxad.io.formats.files import NOT_TEXT, explaining, first_bytes, opened, read_file, read_source
-from jaxad.io.grid import Grid, as_text, drop_margins, grid_of_frame, is_numeric
-from jaxad.io.infer import assemble
+from jaxad.io import infer, shapes
+from jaxad.io.cells import GAPS, Gaps, Undecided, fold, quoted
+from jaxad.io.column_names import listed, numbered
+from jaxad.io.column_roles import read_labels
+from jaxad.io.formats import files, frames
+from jaxad.io.formats.delimited import UNCLOSED
+from jaxad.io.grid import Grid, as_text, cell_text, drop_margins, is_blank, is_total, joined
 from jaxad.io.options import ReadOptions
-from jaxad.io.parse_times import Pace
-from jaxad.io.plan import names_by_position, width_message
-from jaxad.io.reshape import Carry
-from jaxad.io.schema import MAX_CHANNELS, Schema, Table, check_channels
-from jaxad.io.shaper import Shaper
+from jaxad.io.parse_numbers import Converter, Part, numbers_if_any, plain_numbers
+from jaxad.io.parse_times import Times, join_date_and_clock
+from jaxad.io.plan import Plan, find_plan, series_parts
+from jaxad.io.reshape import reshape
+from jaxad.io.schema import Schema, Table, check_channels, rows_by_code
+from jaxad.io.time_parts import whole_times
+from jaxad.io.timeline import Ticks, TimeReader, is_newest_first, later_times, ticks_of
+from jaxad.notes import Note
+
+Source = str | os.PathLike[str]
 
 _DEFAULTS = ReadOptions()
-_OTHER_COLUMNS = 10  # room for times, labels and indexes, before it is known which they are
-_RAGGED_SHARE = 0.01
+_FAULTY_SHARE = 0.01
 _BLOCKS_AT_ONCE = 3
-_NO_ROWS = "there are no rows of data, and at least 1 is needed"
+_MOST_PLANS = 64
+_VALUES_AT_ONCE = 2**17  # Interleaving a block that fits in the cache is several times faster.
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Source,
     options: ReadOptions = _DEFAULTS,
     *,
     expect: Schema | None = None,
     widen: bool = False,
 ) -> Table:
-    """Read a file.
+    """Read a whole file, and reshape it into the rows that are scored.
 
     Args:
         path: the file, or `-` for standard input.
         options: what the file itself leaves in doubt.
         expect: the training table's schema, to give its channels and treat them as it did.
         widen: whether new states get numbers of their own, in the returned table's schema.
-
-    Returns:
-        The readings, with each column's role and notes on what was done to them.
 
     Examples:
         >>> from pathlib import Path
@@ -58,113 +62,9 @@ def read_table(
     """
     options = options.knowing(expect)
     with _naming(path):
-        source = read_source(path, options, expect, lambda n: _check_width(n, options, expect))
-        return _whole_table(source, options, expect, widen, Carry())
-
-
-def read_blocks(
-    path: str | os.PathLike[str],
-    options: ReadOptions = _DEFAULTS,
-    *,
-    expect: Schema,
-    shaper: Shaper | None = None,
-    flush: bool = True,
-) -> Iterator[Table]:
-    """Read a wide CSV file in bounded memory, as consecutive pieces of what `read_table` gives.
-
-    A file that must be seen whole comes as one table: another format, a fleet, a long table, one
-    that is resampled or newest first, and one whose first rows leave a spelling in doubt.
-
-    Args:
-        path: the file, or `-` for standard input.
-        options: what the file itself leaves in doubt.
-        expect: the training table's schema.
-        shaper: what is remembered of earlier files of the same series.
-        flush: whether this file ends the series. If not, its last step may wait in `shaper`.
-
-    Returns:
-        The pieces, each with its `first_row`. Each kind of note comes once.
-
-    Examples:
-        >>> pd.DataFrame({"flow": [1.5, 2.5]}).to_csv("pump.csv", index=False)
-        >>> schema = read_table("pump.csv").schema
-        >>> [len(block.values) for block in read_blocks("pump.csv", expect=schema)]
-        [2]
-    """
-    options = options.knowing(expect)
-
-    def check_width(width: int) -> None:
-        _check_width(width, options, expect)
-
-    with _naming(path), explaining(), opened(path) as file:
-        if not first_bytes(file).startswith(NOT_TEXT):
-            with contextlib.closing(
-                read_text(file, options, expect, check_width, _BLOCKS_AT_ONCE)
-            ) as pieces:
-                grid, last = next(pieces)
-                if last:
-                    drop_margins(grid, len(expect.columns))
-                    yield _whole_table(grid, options, expect, False, Carry(shaper, flush))
-                    return
-                if _stands_alone(grid, options, expect):
-                    carry = Carry(shaper or Shaper(expect, options), False, Pace())
-                    pieces_again = itertools.chain([(grid, last)], pieces)
-                    yield from _block_tables(pieces_again, options, expect, carry)
-                    return
-            file.seek(0)
-        source = read_file(file, options, expect, check_width)
-        yield _whole_table(source, options, expect, False, Carry(shaper, flush))
-
-
-def _stands_alone(first: Grid, options: ReadOptions, expect: Schema) -> bool:
-    """Whether a file's first block shows that each block can be read without the later ones."""
-    ranged = options.start or options.stop or options.exclude
-    if ranged or Shaper(expect, options).resample or (not first.decimal and first.delimiter != ","):
-        return False
-    grid = dataclasses.replace(first, names=[*first.names], notes=[])
-    drop_margins(grid, len(expect.columns), last=False)
-    try:
-        table = assemble(grid, options, expect, False, Carry())
-    except Undecided:
-        return False
-    return (
-        len(table.values) == grid.rows > 0
-        and table.groups is None
-        and not (table.newest_first or expect.name_columns)
-    )
-
-
-def _block_tables(
-    pieces: Iterable[tuple[Grid, bool]], options: ReadOptions, expect: Schema, carry: Carry
-) -> Iterator[Table]:
-    told = set()
-    for grid, last in pieces:
-        drop_margins(grid, len(expect.columns), last)
-        rows = grid.first_row + grid.rows
-        if last or len(grid.ragged) > rows:
-            _settle_ragged(grid, max(1, int(_RAGGED_SHARE * rows)))
-        table = assemble(grid, options, expect, False, carry)
-        notes = [note for note in table.notes if note.partition(":")[0] not in told]
-        told |= {note.partition(":")[0] for note in notes}
-        notes += carry.pace.notes() if last and carry.pace else []
-        yield dataclasses.replace(table, notes=tuple(notes), first_row=grid.first_row)
-
-
-def _whole_table(
-    source: Grid | np.ndarray,
-    options: ReadOptions,
-    expect: Schema | None,
-    widen: bool,
-    carry: Carry,
-) -> Table:
-    if isinstance(source, np.ndarray):
-        if source.ndim and not len(source):
-            raise JaxadError(_NO_ROWS)
-        return _frame_table(source, options, expect, widen, carry)
-    _settle_ragged(source, max(1, int(_RAGGED_SHARE * source.rows)))
-    if not source.rows:
-        raise JaxadError(_NO_ROWS)
-    return assemble(source, options, expect, widen, carry)
+        return _whole_table(
+            _whole_file(path, options, expect, _FAULTY_SHARE), options, expect, widen
+        )
 
 
 def table_from_frame(
@@ -173,20 +73,8 @@ def table_from_frame(
     *,
     expect: Schema | None = None,
     widen: bool = False,
-    shaper: Shaper | None = None,
 ) -> Table:
-    """Read a frame or an array. An array of floats is not copied, unless it must change.
-
-    Args:
-        frame: a pandas or polars DataFrame, an Arrow table, or a `[time, channel]` array.
-        options: what the frame itself leaves in doubt.
-        expect: the training table's schema, to give its channels and treat them as it did.
-        widen: whether new states get numbers of their own, in the returned table's schema.
-        shaper: for rows of a stream, what is remembered of the earlier ones. Rows of a step that
-            is still open wait in it.
-
-    Returns:
-        The table, as `read_table` gives it. An array is reshaped only if the options ask for it.
+    """As `read_table`, for a frame or an array. Floats are not copied, unless they must change.
 
     Examples:
         >>> times = pd.date_range("2025-03-01", periods=3).repeat(2)
@@ -194,46 +82,13 @@ def table_from_frame(
         >>> table_from_frame(long).channels
         ('flow', 'temp')
     """
-    carry = Carry(shaper, last=shaper is None)
-    return _frame_table(frame, options.knowing(expect), expect, widen, carry)
-
-
-def _frame_table(
-    frame: Any, options: ReadOptions, expect: Schema | None, widen: bool, carry: Carry
-) -> Table:
-    if isinstance(frame, str | os.PathLike):
-        raise JaxadError("expected an array or a DataFrame, not a path: read the file first")
-    if hasattr(frame, "to_pandas"):
-        frame = frame.to_pandas()
-    if not isinstance(frame, pd.DataFrame | pd.Series | dict):
-        frame = _array(frame)
-        _check_width(frame.shape[1] if frame.ndim == 2 else 0, options, expect)
-        if (table := _plain_table(frame, options, expect)) is not None:
-            return table
-    frame = _frame(frame)
-    _check_width(frame.shape[1], options, expect)
-    return assemble(grid_of_frame(frame), options, expect, widen, carry)
+    return _whole_table(frames.table_cells(frame), options.knowing(expect), expect, widen)
 
 
 def read_runs(
     read: Callable[..., Table], runs: Iterable[Any], options: ReadOptions, expect: Schema | None
 ) -> list[Table]:
-    """Read several runs of one system. The first decides the columns.
-
-    Args:
-        read: `read_table` or `table_from_frame`.
-        runs: the paths or the frames.
-        options: what they leave in doubt.
-        expect: the training table's schema, if these are later tables.
-
-    Returns:
-        A table for each. Without `expect`, the last one's schema has the states of them all.
-
-    Examples:
-        >>> runs = [{"mode": ["a", "b", "a"]}, {"mode": ["c", "a"]}]
-        >>> read_runs(table_from_frame, runs, ReadOptions(), None)[-1].schema.states
-        {'mode': ('a', 'b', 'c')}
-    """
+    """`read` runs of one system. The first decides the columns, and each adds its states."""
     tables: list[Table] = []
     for run in runs:
         earlier = tables[-1].schema if tables else expect
@@ -241,115 +96,445 @@ def read_runs(
     return tables
 
 
-def read_frame(path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
+def read_frame(path: Source, options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
     """Every column of a file, with no roles: as floats if it is all numbers, else as it stands.
 
     A frame has no notes, so a ragged row, which `read_table` would skip and note, is refused.
-
-    Args:
-        path: the file, or `-` for standard input.
-        options: what the file itself leaves in doubt.
-
-    Returns:
-        The columns under their tidied names.
-
-    Examples:
-        >>> pd.DataFrame({"site": ["N"], "flow": [1]}).to_csv("pump.csv", index=False)
-        >>> read_frame("pump.csv").to_dict("records")
-        [{'site': 'N', 'flow': 1.0}]
     """
     with _naming(path):
-        source = read_source(path, options, None, lambda width: None)
-        grid = grid_of_frame(_frame(_array(source))) if isinstance(source, np.ndarray) else source
-        _settle_ragged(grid, 0)
-        gaps = Gaps(options.na_values)
-        numbers = parse_numbers.Numbers(grid, options, None, gaps)
-        columns: dict[int, Any] = {}
-        for position, cells in enumerate(grid.columns):
-            if is_numeric(cells):
-                columns[position] = parse_numbers.plain_numbers(cells, gaps)
-            elif cells.dtype.kind in "Mm":
-                columns[position] = cells.array
-            elif parse_numbers.read_words(cells.iloc[:100], gaps).non_numeric or (
-                (words := parse_numbers.read_words(cells, gaps)).non_numeric
-            ):
-                text = as_text(cells)
-                columns[position] = text.mask(text == "").array
+        grid, gaps = _as_grid(_whole_file(path, options, None, 0)), Gaps(options.na_values)
+        columns, parts = dict(zip(grid.names, grid.columns, strict=True)), []
+        for name, cells in columns.items():
+            if cells.dtype.kind in "Mm":
+                columns[name] = cells.array
+            elif numbers_if_any(cells, gaps) is None:
+                columns[name] = as_text(cells).replace("", None).array
             else:
-                numbers.add(position, words)
-        columns |= numbers.converted()
-        return pd.DataFrame({name: columns[i] for i, name in enumerate(grid.names)}, copy=False)
+                parts.append(Part(name, cells))
+        values = Converter(Schema(()), options)(grid, parts, [])
+        columns |= {part.name: column for part, column in zip(parts, values, strict=True)}
+        return pd.DataFrame(columns, copy=False)
+
+
+def _whole_file(
+    path: Source, options: ReadOptions, expect: Schema | None, faulty_share: float
+) -> Grid | np.ndarray:
+    first, *others = files.file_grids(path, options, expect, whole_lines=False)
+    cells = joined([first, *others]) if isinstance(first, Grid) else first  # type: ignore[list-item]
+    if isinstance(cells, Grid):
+        drop_margins(cells, len(expect.columns) if expect else None)
+        cells.notes += _settle_faults(cells.faults, cells.rows, faulty_share)
+    if not (cells.rows if isinstance(cells, Grid) else len(cells)):
+        raise JaxadError("there are no rows of data, and at least 1 is needed")
+    return cells
+
+
+def _whole_table(
+    cells: Grid | np.ndarray, options: ReadOptions, expect: Schema | None, widen: bool
+) -> Table:
+    options.check_width(cells.width if isinstance(cells, Grid) else cells[:1].size, expect)
+    reader = Reader(expect or Schema(()), options)
+    reshaped = options.ranged or options.counters or options.resample or options.group_column
+    if isinstance(cells, np.ndarray) and not reshaped:  # An array is reshaped only on request.
+        chosen = options.columns or options.ignore or options.time_column or options.label_column
+        if expect is None and not chosen and cells.ndim == 2:
+            if not cells.shape[1]:
+                raise JaxadError("the array has no channels: give it the shape [time, channel]")
+            check_channels(cells.shape[1])
+            names = tuple(numbered(cells.shape[1]))
+            schema = Schema(names, named=False, columns=names, na_values=tuple(options.na_values))
+            reader = Reader(schema, options)
+        if not reader.schema.reshapes and (table := reader._plain(cells)):
+            return table
+    if expect is None:
+        return reshape(Reader(Schema(()), options)._first_table(_as_grid(cells)), options, True)
+    return reshape(reader._table(_as_grid(cells), whole=True, widen=widen), options, False)
+
+
+class Reader:
+    """Reads later rows as the training table was read, however few come at a time.
+
+    Its tables have the rows as they were given, and each kind of note comes once.
+
+    Args:
+        schema: that of the training table.
+        options: what the rows themselves leave in doubt.
+
+    Examples:
+        >>> from io import BytesIO
+        >>> reader = Reader(Schema(("flow", "temp")))
+        >>> next(reader.pipe(BytesIO(b"temp,flow\\n60,1.5\\n"))).values.tolist()
+        [[1.5, 60.0]]
+        >>> reader.rows({"temp": 61, "flow": 2}).values.tolist()
+        [[2.0, 61.0]]
+    """
+
+    def __init__(self, schema: Schema, options: ReadOptions = _DEFAULTS) -> None:
+        self.schema, self._options = schema, options.knowing(schema)
+        self._convert = Converter(schema, self._options)
+        self._dates = schema  # with the order of day and month that the latest rows showed
+        self._read_time: TimeReader | None = None
+        self._has_times = self._has_order = False
+        self._plans: dict[Any, Plan] = {}
+        self._told: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_read_time": None}  # It holds functions, which cannot be pickled.
+
+    def rows(self, rows: Any) -> Table:
+        """One row or several: numbers in the channels' order, a mapping, a Series or a frame."""
+        cells = frames.row_cells(rows, self.schema)
+        return (isinstance(cells, np.ndarray) and self._plain(cells)) or self._table(
+            _as_grid(cells)
+        )
+
+    def file(self, path: Source, whole_lines: bool = False) -> Iterator[Table]:
+        """A file's rows: in blocks if it is wide text with the oldest row first, else at once.
+
+        With `whole_lines`, a last line without its line end is left for a later call.
+        """
+        source = files.file_grids(path, self._options, self.schema, whole_lines)
+        held: list[Grid] = []
+        faults: list[tuple[int, str]] = []
+        in_blocks = None
+        with _naming(path), contextlib.closing(source):  # type: ignore[type-var]
+            for grid in source:
+                if isinstance(grid, np.ndarray):
+                    yield self._plain(grid) or self._table(_as_grid(grid), whole=True)
+                    return
+                # Some blocks stay behind, so that a row of totals has rows above it.
+                if len(held) > _BLOCKS_AT_ONCE and in_blocks is not False:
+                    held = [joined(held[:-1]), held[-1]]
+                    piece = dataclasses.replace(held[0])
+                    drop_margins(piece, len(self.schema.columns), last=False)
+                    if in_blocks := in_blocks or self._stands_alone(piece):
+                        faults += held.pop(0).faults
+                        if len(faults) > (rows := piece.first_row + piece.rows):
+                            _settle_faults(faults, rows, _FAULTY_SHARE)
+                        yield self._table(piece)
+                held.append(grid)
+            grid = joined(held)
+            drop_margins(grid, len(self.schema.columns))
+            rows = grid.first_row + grid.rows
+            grid.notes += _settle_faults(faults + grid.faults, rows, _FAULTY_SHARE)
+            yield self._table(grid, whole=True) if grid.names else self._no_rows(grid.notes)
+
+    def pipe(self, file: IO[bytes]) -> Iterator[Table]:
+        """The rows of a pipe, as soon as they have arrived.
+
+        A line that cannot be read is `skipped`, in a table without rows. Only what no later line
+        can mend, such as a header that lacks a channel, raises an error.
+        """
+        for grid in files.pipe_grids(file, self._options, self.schema):
+            if grid.names and (grid.delimiter or grid.declared):
+                self._plan(grid)
+            lines, start = np.zeros(0) if grid.lines is None else grid.lines, 0
+            for fault in grid.faults:
+                stop = int(np.searchsorted(lines, fault[0]))
+                yield from self._readable(grid.part(start, stop))
+                yield self._no_rows(skipped=(fault,))
+                start = stop
+            yield from self._readable(grid.part(start, grid.rows) if start else grid)
+            if not grid.rows and grid.notes:
+                yield self._no_rows(grid.notes)
+
+    def _readable(self, grid: Grid) -> Iterator[Table]:
+        """Rows that fail together are tried in halves, down to the lines that are at fault."""
+        if not grid.rows:
+            return
+        try:
+            plan = self._plan(grid)
+            first = grid.columns[0] if 0 not in (*plan.channels, *plan.shape.columns) else ()
+            if grid.delimiter and any(cell[:1].isalpha() and is_total(cell) for cell in first):
+                raise JaxadError("this is a row of totals")
+            table = self._table(grid)
+        except JaxadError as error:
+            if grid.lines is None:
+                raise
+            if grid.rows > 1:
+                yield from self._readable(grid.part(0, grid.rows // 2))
+                yield from self._readable(grid.part(grid.rows // 2, grid.rows))
+                return
+            message = str(error).removeprefix(grid.place(0)).lstrip(",: ")
+            table = self._no_rows(grid.notes, ((int(grid.lines[0]), message),))
+        yield table
+
+    def _stands_alone(self, first: Grid) -> bool:
+        """Whether a file's first block shows that each block can be read without the later ones."""
+        settled = first.header is not None and (first.decimal or first.delimiter == ",")
+        if self._options.ranged or not settled:
+            return False
+        try:
+            table = Reader(self.schema, self._options)._table(first)
+        except Undecided:
+            return False
+        if table.channel is not None or not first.rows or table.time is None:
+            return table.channel is None and first.rows > 0
+        series = [slice(None)] if table.groups is None else rows_by_code(table.groups.codes)
+        return not is_newest_first(ticks_of(table.time)[0], series)
+
+    def _plain(self, array: np.ndarray) -> Table | None:
+        """The table of an array of numbers whose columns are the channels, in their order."""
+        if array.dtype.kind in "fiub" and array.shape[1] == self._plain_width:
+            return self._made(plain_numbers(array, self._convert.gaps))
+        return None
+
+    @functools.cached_property
+    def _plain_width(self) -> int | None:
+        schema, width = self.schema, len(self.schema.channels)
+        keyed = schema.group_columns or self._options.group_column or self._options.name_column
+        in_order = schema.names_by_position(width, in_file=False) == list(schema.channels)
+        return width if width and in_order and not (keyed or schema.multiples) else None
+
+    def _no_rows(self, notes: Iterable[Note] = (), skipped: tuple[Any, ...] = ()) -> Table:
+        values = np.zeros((0, len(self.schema.channels)))
+        return self._made(values, notes=self._news(notes), skipped=skipped)
+
+    def _made(self, values: Float[np.ndarray, "time column"], **parts: Any) -> Table:
+        return Table(values, self.schema.channels, self.schema, **parts)
+
+    def _news(self, notes: Iterable[Note]) -> tuple[Note, ...]:
+        news = tuple(dict.fromkeys(note for note in notes if note.kind not in self._told))
+        self._told.update(note.kind for note in news)
+        return news
+
+    def _plan(self, grid: Grid, times: Callable[..., Times | None] | None = None) -> Plan:
+        key = (*grid.names, grid.named, grid.indexes)
+        if key not in self._plans:
+
+            def ticks_in(columns: tuple[int, ...]) -> Ticks | None:
+                found = None
+                # In a pipe, one line's bad time must not end the stream.
+                with contextlib.suppress(*() if times else [JaxadError]):
+                    found = times(columns) if times else self._times(grid, grid.names, columns)
+                return None if found is None or found.time is None else ticks_of(found.time)[0]
+
+            if len(self._plans) == _MOST_PLANS:
+                self._plans.clear()
+            expect = self.schema if self.schema.channels else None
+            self._plans[key] = find_plan(grid, self._options, expect, ticks_in)
+        return self._plans[key]
+
+    def _planned(self, grid: Grid) -> tuple[Plan, Times | None]:
+        """The plan and the times, which finding the plan may have read already."""
+        read: dict[tuple[int, ...], Times | None] = {}
+
+        def times(columns: tuple[int, ...], names: list[str] = grid.names) -> Times | None:
+            if columns not in read or (len(columns) > 1 and names != grid.names):
+                read[columns] = self._times(grid, names, columns)
+            return read[columns]
+
+        plan = self._plan(grid, times)
+        return plan, times(plan.time, plan.names)
+
+    def _first_table(self, grid: Grid) -> Table:
+        """Infer the schema, and apply it."""
+        plan, times = self._planned(grid)
+        schema, plan, parts = infer.infer_schema(grid, plan, times, self._options)
+        convert, notes = Converter(schema, self._options, ", or --ignore= the column"), []
+        readings = convert(grid, parts, notes)
+        self.schema = infer.with_readings(schema, readings, convert.decimal)
+        return self._assembled(grid, plan, times, *self._placed(grid, parts, readings), notes)
+
+    def _table(self, grid: Grid, whole: bool = False, widen: bool = False) -> Table:
+        """Apply the schema. Only a `whole` long table should have all its series."""
+        (plan, times), schema, notes = self._planned(grid), self.schema, list[Note]()
+        columns = [grid.columns[position] for position in plan.channels]
+        if columns and not isinstance(columns[0], pd.Series):
+            values = self._few_rows(grid, columns, notes)
+            return self._assembled(grid, plan, times, values, None, None, notes)
+        parts = list(map(Part, schema.channels, columns)) or self._series(grid, plan, whole, notes)
+        if widen:
+            self.schema = infer.widened(schema, parts, self._convert.gaps)
+            self._convert = Converter(self.schema, self._options)
+        readings = self._convert(grid, parts, notes)
+        return self._assembled(grid, plan, times, *self._placed(grid, parts, readings), notes)
+
+    def _few_rows(self, grid: Grid, columns: list[Any], notes: list[Note]) -> np.ndarray:
+        """A call for each channel would cost a stream more than scoring does."""
+        names, special = self.schema.channels, self._convert.special
+        if not special and (plain := self._convert.plain(grid, columns)) is not None:
+            return plain.T
+        values, others = np.empty((grid.rows, len(names))), range(len(names))
+        usual = [i for i in others if names[i] not in self._worded]
+        if usual and (plain := self._convert.plain(grid, [columns[i] for i in usual])) is not None:
+            values[:, usual] = plain.T
+            others = [i for i in others if names[i] in self._worded]  # type: ignore[assignment]
+        parts = [Part(names[i], columns[i]) for i in others]
+        for channel, column in zip(others, self._convert(grid, parts, notes), strict=True):
+            values[:, channel] = column
+        return values
+
+    @functools.cached_property
+    def _worded(self) -> set[str]:
+        return {*self.schema.states, *self.schema.units, *(self.schema.truths or ())}
+
+    @functools.cached_property
+    def _channels(self) -> dict[str, int]:
+        names = self.schema.channels
+        return {form(name): i for form in (fold, str) for i, name in enumerate(names)}
+
+    def _series(self, grid: Grid, plan: Plan, whole: bool, notes: list[Note]) -> list[Part]:
+        """The parts of a long table that are channels, under the channels' own names."""
+        found, channels = series_parts(grid, plan, self.schema), self.schema.channels
+        present, parts, extra = {part.name for part in found}, [], []
+        for part in found:
+            at = self._channels.get(part.name, self._channels.get(fold(part.name)))
+            if at is None or (channels[at] != part.name and channels[at] in present):
+                extra.append(part.name)
+            else:
+                parts.append(part._replace(name=channels[at]))
+                present.add(channels[at])
+        if whole and found and (absent := [name for name in channels if name not in present]):
+            if not parts:
+                raise JaxadError(
+                    f"none of training's series is here ({listed(absent, 4)}), but"
+                    f" {listed(extra, 4)}: export the same ones, or fit again"
+                )
+            kind = "series of training are absent, and were left blank"
+            notes.append(Note(kind, detail=listed(absent)))
+        if extra:
+            notes.append(Note("series that are no channels were left out", detail=listed(extra)))
+        return parts
+
+    def _placed(self, grid: Grid, parts: list[Part], readings: list[np.ndarray]) -> tuple[Any, ...]:
+        """The values. For a long table also each one's channel, and its row if they share rows."""
+        if parts and parts[0].rows is None:
+            return _side_by_side(readings, grid.rows), None, None
+        values, channel = np.full(grid.rows, np.nan), np.full(grid.rows, -1)
+        further = []
+        for part, column in zip(parts, readings, strict=True):
+            if part.further and part.rows is not None:
+                known = ~np.isnan(column)
+                own = np.full(known.sum(), self._channels[part.name])
+                further.append((column[known], own, part.rows[known]))
+            else:
+                values[part.rows], channel[part.rows] = column, self._channels[part.name]
+        if not further:
+            return values[:, None], channel, None
+        first = values, channel, np.arange(grid.rows)
+        values, channel, rows = map(np.concatenate, zip(first, *further, strict=True))
+        order = np.argsort(rows, kind="stable")
+        return values[order, None], channel[order], rows[order]
+
+    def _assembled(
+        self,
+        grid: Grid,
+        plan: Plan,
+        times: Times | None,
+        values: np.ndarray,
+        channel: np.ndarray | None,
+        origins: np.ndarray | None,
+        notes: list[Note],
+    ) -> Table:
+        groups, labels, left_out, keys = None, None, plan.left_out, plan.shape.groups
+        if keys:
+            codes, names = shapes.name_rows(grid, keys, plan.titles(keys), long=False)
+            few = not isinstance(grid.columns[0], pd.Series)
+            groups = (
+                np.array(names, object)[codes] if few else pd.Categorical.from_codes(codes, names)
+            )
+        label = None if plan.label is None else plan.names[plan.label]
+        if label and grid.rows and is_blank(grid.columns[plan.label or 0]):
+            left_out, label = left_out | {label: "labels, all blank"}, None
+        elif label:
+            labels = self._labels(grid, plan.label or 0, label, notes)
+        rows = {"time": times and times.time, "time_text": times and times.text}
+        rows |= {"labels": labels, "groups": groups, "lines": grid.lines}
+        if origins is not None:
+            rows = {name: None if one is None else one[origins] for name, one in rows.items()}
+        return self._made(
+            values,
+            **rows,
+            channel=channel,
+            time_column=",".join(plan.titles(plan.time)) or None,
+            label_column=label,
+            group_column=",".join(plan.titles(keys)) or None,
+            left_out=left_out,
+            notes=self._news([*grid.notes, *notes, *plan.notes]),
+            first_row=grid.first_row,
+        )
+
+    def _labels(self, grid: Grid, position: int, name: str, notes: list[Note]) -> np.ndarray:
+        cells, given = grid.columns[position], self._options.anomaly_label
+        if given is None and self.schema.anomaly_label:
+            with contextlib.suppress(JaxadError):  # This file may spell its labels in a usual way.
+                return read_labels(cells, self.schema.anomaly_label, notes, grid.place)
+        try:
+            return read_labels(cells, given, notes, grid.place)
+        except JaxadError as error:
+            raise JaxadError(f"column {name!r}: {error}, or set --label_column=none") from None
+
+    def _times(self, grid: Grid, names: list[str], positions: tuple[int, ...]) -> Times | None:
+        if not positions:
+            return None
+        titles = tuple(names[position] for position in positions)
+        columns = whole_times(titles, [grid.columns[position] for position in positions])
+        if not isinstance(columns[0], pd.Series):
+            return self._few_times(grid, columns)
+        times = later_times(columns, self._options, self._dates, grid.place)
+        if self.schema.channels and (times.day_first is not None or times.year_first):
+            if grid.first_row and self._has_order and times.day_first != self._dates.day_first:
+                raise JaxadError(
+                    f"from {grid.place(0)} on, the dates show that the earlier ones were misread:"
+                    f" set --day_first={str(bool(times.day_first)).lower()}"
+                )
+            order = {"day_first": times.day_first, "year_first": times.year_first}
+            self._dates, self._has_order = dataclasses.replace(self._dates, **order), True  # type: ignore[arg-type]
+        return times
+
+    def _few_times(self, grid: Grid, columns: list[Any]) -> Times:
+        self._read_time = self._read_time or TimeReader(self._dates, self._options)
+        texts, times = list(map(cell_text, columns[0])), []
+        if columns[1:]:
+            texts = list(map(join_date_and_clock, texts, map(cell_text, columns[1])))
+        for row, (cell, text) in enumerate(zip(columns[0], texts, strict=True)):
+            is_time = text and isinstance(cell, datetime) and not columns[1:]
+            times.append(cell if is_time else self._read_time(text) if text else None)
+            if times[-1] is None and self._has_times and fold(text) not in GAPS:
+                why = "cannot be read as a time like the others"
+                raise JaxadError(f"{grid.place(row)}: {quoted(text)} {why}")
+        if all(time is None for time in times):
+            return Times(None, np.array(texts, object))
+        self._has_times, index = True, pd.Index(times)
+        if index.dtype == object:  # Gaps stand among numbers, or offsets differ.
+            return later_times([pd.Series(texts)], self._options, self._dates, grid.place)
+        return Times(index, np.array(texts, object))
+
+
+def _as_grid(cells: Grid | np.ndarray) -> Grid:
+    return cells if isinstance(cells, Grid) else frames.grid_of_frame(cells)
+
+
+def _side_by_side(columns: list[np.ndarray], rows: int) -> Float[np.ndarray, "time channel"]:
+    single = all(column.dtype == np.float32 for column in columns)
+    values = np.empty((rows, len(columns)), np.float32 if single else np.float64)
+    step = max(256, _VALUES_AT_ONCE // len(columns))
+    for start in range(0, rows, step):
+        values[start : start + step] = np.array([c[start : start + step] for c in columns]).T
+    return values
+
+
+def _settle_faults(faults: list[tuple[int, str]], rows: int, share: float) -> list[Note]:
+    """A few lines that are no rows are damage, and are skipped. Many are a misreading."""
+    if not faults:
+        return []
+    (line, fault), count = faults[0], len(faults)
+    unclosed = [number for number, why in faults if why == UNCLOSED and number <= rows]
+    if unclosed:
+        raise JaxadError(f"line {unclosed[0]} has {UNCLOSED}: mend that line")
+    if count > (max(1, int(share * rows)) if share and rows else 0):
+        others = f", and {count - 1:,} more lines are wrong too" if count > 1 else ""
+        misled = count > rows and "cell" in fault
+        cure = ", or name the header's line with --header_row=" if misled else ""
+        raise JaxadError(f"line {line} has {fault}{others}: mend the file{cure}")
+    return [Note("ragged lines were skipped", count, f"first line {line}, with {fault}")]
 
 
 @contextlib.contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def _naming(path: Source) -> Iterator[None]:
     try:
         yield
-    except JaxadError as error:
-        raise JaxadError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
-
-
-def _check_width(width: int, options: ReadOptions, expect: Schema | None) -> None:
-    if not (options.columns or expect) and width > MAX_CHANNELS + _OTHER_COLUMNS:
-        check_channels(width - len(options.ignore))
-
-
-def _settle_ragged(grid: Grid, allowed: int) -> None:
-    """A few rows of the wrong length are damage, and are skipped. Many are a misreading."""
-    if not grid.ragged:
-        return
-    (line, fault), count = grid.ragged[0], len(grid.ragged)
-    if count > allowed or not grid.rows:
-        others = f", and {count - 1:,} more lines are wrong too" if count > 1 else ""
-        raise JaxadError(
-            f"line {line} has {fault}{others}: mend the file, or set --delimiter= or --header_row="
-        )
-    grid.notes.append(f"ragged lines were skipped: {count:,}, first line {line}, with {fault}")
-
-
-def _array(data: Any) -> np.ndarray:
-    if isinstance(data, list) and data and isinstance(data[0], dict):
-        return pd.DataFrame(data).to_records(index=False)
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
-    try:
-        array = np.asarray(data)
-    except (ValueError, TypeError):
-        raise JaxadError("expected a [time, channel] array: make every row as long") from None
-    if array.ndim not in (1, 2):
-        found = f"shape {array.shape}" if array.ndim else type(data).__name__
-        raise JaxadError(f"expected a [time, channel] array or a DataFrame, not {found}")
-    if not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder("="))
-    return array[:, None] if array.ndim == 1 and not array.dtype.names else array
-
-
-def _frame(data: Any) -> pd.DataFrame:
-    try:
-        return pd.DataFrame(data, copy=False)
-    except (ValueError, TypeError) as error:
-        raise JaxadError(f"the data is not a table of columns: {error}") from None
-
-
-def _plain_table(array: np.ndarray, options: ReadOptions, expect: Schema | None) -> Table | None:
-    """The table of an array whose every column is a channel, made without pandas."""
-    if array.dtype.kind not in "fiub":
-        return None
-    asked = (options.group_column, options.name_column, options.counters, options.resample)
-    if any((*asked, options.start, options.stop, options.exclude)) or (expect and expect.reshapes):
-        return None
-    width, gaps = array.shape[1], Gaps(options.na_values)
-    if expect is None:
-        if options.columns or options.ignore or options.time_column or options.label_column:
-            return None
-        if not width:
-            raise JaxadError("the array has no channels: give it the shape [time, channel]")
-        check_channels(width)
-        names = tuple(numbered(width))
-        expect = Schema(names, named=False, columns=names, na_values=tuple(options.na_values))
-    elif width < len(expect.channels):
-        raise JaxadError(width_message(width, expect))
-    elif names_by_position(width, expect, in_file=False) != list(expect.channels):
-        return None
-    values = parse_numbers.plain_numbers(array, gaps)
-    return Table(values, expect.channels, None, None, None, None, None, {}, (), expect)
+    except (JaxadError, MemoryError) as error:
+        why = error if isinstance(error, JaxadError) else "it does not fit in memory: split it up"
+        raise JaxadError(f"{'standard input' if str(path) == '-' else path}: {why}") from None

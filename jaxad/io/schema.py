@@ -9,13 +9,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxad.errors import JaxadError
 from jaxad.io.column_names import listed
+from jaxad.notes import Note
 
 MAX_CHANNELS = 10_000
 MAX_GROUPS = 10_000
-_FORMAT = 2
+_FORMAT = 3
 _LISTS = {
     *("channels", "columns", "optional_columns", "time_columns", "blank", "na_values"),
     *("group_columns", "name_columns", "counters", "ignored", "turned_off"),
+    *("multiples", "truths", "further_values"),
 }
 
 
@@ -30,12 +32,15 @@ class Schema:
         optional_columns: the last columns, if most rows stopped before them.
         states: for each channel of words, the words that 0, 1, ... stand for.
         units: for each channel with a unit in its cells, that unit.
+        multiples: the channels whose unit is one such as K, so that a bare 300 is 0.3.
+        truths: the channels that were only 0 or 1, in which true and false are readings.
         blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
         version: 1 for a schema from before tables were reshaped, so that they still are not.
         utc_offset: the minutes by which spelt-out zoned times were ahead of UTC.
         group_columns: for a fleet, the columns that say which group a row belongs to.
         name_columns: for a long table, the columns that name the series of `value_column`.
+        further_values: a long table's other columns of readings.
         counters: the channels that become rates.
         sentinels: for each channel that has any, the codes that mean no reading.
         ignored: the columns that were left out on request, and so take no role later.
@@ -83,6 +88,9 @@ class Schema:
     timed: bool = False
     step: float | None = None
     longest_step: float | None = None
+    multiples: tuple[str, ...] = ()
+    truths: tuple[str, ...] | None = None
+    further_values: tuple[str, ...] = ()
 
     @property
     def legacy(self) -> bool:
@@ -93,6 +101,19 @@ class Schema:
     def reshapes(self) -> bool:
         """Whether even rows of plain numbers need more than to be put in order of channel."""
         return bool(self.group_columns or self.counters or self.sentinels or self.resample)
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The columns that give a row's time, its series and its readings."""
+        readings = (*self.name_columns, self.value_column) if self.value_column else self.channels
+        return (*self.time_columns, *self.group_columns, *readings)
+
+    def names_by_position(self, width: int, in_file: bool) -> list[str] | None:
+        """The names of `width` columns that have none: the first table's, or its channels alone."""
+        layouts = [list(self.columns), [name for name in self.columns if name != self.label_column]]
+        # An array for a detector with named channels comes in the order of those channels.
+        layouts.insert(2 if in_file or not self.named else 0, list(self.channels))
+        return next((names for names in layouts if len(names) == width), None)
 
     def to_json(self) -> dict[str, Any]:
         data = asdict(self)
@@ -105,7 +126,9 @@ class Schema:
                 raise JaxadError("the columns were saved by a newer jaxad: upgrade it")
             given = {one.name: data[one.name] for one in fields(cls) if one.name in data}
             for name in given.keys() & _LISTS:
-                given[name] = _words(given[name])
+                given[name] = (
+                    None if name == "truths" and given[name] is None else _words(given[name])
+                )
             given["states"] = {k: _words(v) for k, v in given.get("states", {}).items()}
             codes = given.get("sentinels", {})
             given["sentinels"] = {name: tuple(map(float, codes[name])) for name in codes}
@@ -146,7 +169,7 @@ class Table:
         time_text: each time as the file spells it.
         time_column: its name, or `DATE,TIME` for a pair.
         left_out: the reason for each column that has no role.
-        notes: what the user should be told, each as `kind: details`.
+        notes: what the user should be told.
         groups: for a fleet, each row's group.
         stretch: for each row, how many excluded ranges lie before it; None if none were excluded.
         newest_first: whether the rows came newest first, and were reversed.
@@ -159,14 +182,14 @@ class Table:
 
     values: Float[np.ndarray, "time channel"]
     channels: tuple[str, ...]
-    time: pd.Index | None
-    time_text: pd.Index | None
-    labels: Bool[np.ndarray, " time"] | None
-    time_column: str | None
-    label_column: str | None
-    left_out: dict[str, str]
-    notes: tuple[str, ...]
     schema: Schema
+    time: pd.Index | None = None
+    time_text: pd.Index | None = None
+    labels: Bool[np.ndarray, " time"] | None = None
+    time_column: str | None = None
+    label_column: str | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
     groups: pd.Categorical | None = None
     group_column: str | None = None
     stretch: Int[np.ndarray, " time"] | None = None
@@ -206,7 +229,7 @@ class Table:
             lines.insert(1, f"groups by {self.group_column} ({len(names):,}): {listed(names)}")
         if self.schema.name_columns:
             columns = ",".join(self.schema.name_columns)
-            value = self.schema.value_column
+            value = ",".join([self.schema.value_column or "", *self.schema.further_values])
             where = "" if value == "_value" else f", in {value}"
             lines.insert(1, f"long table: series named by {columns}{where}")
         for name, states in self.schema.states.items():

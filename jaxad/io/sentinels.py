@@ -6,16 +6,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.io.column_names import listed
+from jaxad.notes import Note
 
 Readings = Float[np.ndarray, " _reading"]
 
-_NINES = re.compile(r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|-?(8{4,}|7{4,})")
-_OTHER_CODES = {-1, -100, -127, -200, -1000, -6999, 6999, -32767, -32768, 32767, 65535}
-_OTHER_CODES |= {2**31 - 1, -(2**31), 2**32 - 1}
+# One digit again and again, as in -7999 or 888.8, or the end of an integer's range, as in 3276.7.
+_CODE_DIGITS = re.compile(
+    r"\d?99+\d?|\d?([1-8])\1\1+|99925|3276[678]|6553[45]|214748364[78]|429496729[45]"
+)
+_USUAL_CODES = {-1, -100, -127, -200, -1000}
+_FEWEST_ROWS = 3
 _SAMPLE_ROWS = 50_000
 
 
-def find_sentinels(channels: dict[str, Readings]) -> tuple[dict[str, tuple[float, ...]], list[str]]:
+def find_sentinels(
+    channels: dict[str, Readings],
+) -> tuple[dict[str, tuple[float, ...]], list[Note]]:
     """Each channel's codes, and a note on them.
 
     A code that is frequent in one channel is one in every channel that could not read so.
@@ -24,10 +30,9 @@ def find_sentinels(channels: dict[str, Readings]) -> tuple[dict[str, tuple[float
     for name, column in channels.items():
         if len(column) > _SAMPLE_ROWS:  # drawn at random, since codes may come at even steps
             column = column[np.random.default_rng(0).integers(len(column), size=_SAMPLE_ROWS)]
-        found[name], readings[name] = [], column[np.isfinite(column)]
-        while (code := _frequent_code(readings[name])) is not None:
-            found[name].append(code)
-            readings[name] = _without(readings[name], code)
+        readings[name] = column[np.isfinite(column)]
+        found[name] = _codes(readings[name], channels[name])
+        readings[name] = readings[name][~is_code(readings[name], tuple(found[name]))]
     seen = [f"{code:.10g} in {name}" for name, codes in found.items() for code in codes]
     # A small code such as -1 may be a true reading elsewhere.
     for code in {code for codes in found.values() for code in codes if abs(code) > 100}:
@@ -35,10 +40,8 @@ def find_sentinels(channels: dict[str, Readings]) -> tuple[dict[str, tuple[float
             rest = _without(column, code)
             if not len(rest) or _stands_apart(code, rest):
                 found[name].append(code)
-    note = (
-        f"frequent codes were taken to mean no reading: {listed(seen)};"
-        " --sentinels=none undoes this"
-    )
+    detail = f"{listed(seen)}; --sentinels=none undoes this"
+    note = Note("frequent codes were taken to mean no reading", detail=detail)
     sentinels = {name: tuple(sorted(set(codes))) for name, codes in found.items() if codes}
     return sentinels, [note] if seen else []
 
@@ -53,19 +56,54 @@ def _without(column: Readings, code: float) -> Readings:
     return column[~is_code(column, (code,))]
 
 
-def _frequent_code(column: Readings) -> float | None:
-    """A usual code at either end of a channel's range."""
-    for end in (column.min(), column.max()) if len(column) else ():
-        code = float(str(end))  # A float32 is spelt as the number that it was meant to be.
-        if not (code in _OTHER_CODES or abs(code) >= 1e20 or _NINES.fullmatch(f"{code:.10g}")):
-            continue
-        rest = _without(column, code)
-        fewest = 3 if abs(code) >= 999 else max(3, len(column) // 1000)
-        # Beside a few other values, as in -1, 0, 1, a small number is one more state.
-        varied = len(np.unique(rest)) >= (2 if code < -100 else 10)
-        if len(column) - len(rest) >= fewest and varied and _stands_apart(code, rest):
-            return code
-    return None
+def _codes(sample: Readings, column: Readings) -> list[float]:
+    """The values at the ends of a channel's range that come again and again, far from the rest."""
+    values, counts = np.unique(sample, return_counts=True)
+    suspects = []
+    for side in (slice(None, 4), slice(None, -5, -1)):
+        for value, count in zip(values[side], counts[side], strict=True):
+            code = float(str(value))  # A float32 is spelt as the number that it was meant to be.
+            fewest = max(_FEWEST_ROWS, len(sample) // 1000 if abs(code) < 888 else 0)
+            if count < fewest or not (
+                _looks_like_code(code) or _acts_like_code(code, sample, column)
+            ):
+                break
+            suspects.append(code)
+    rest = sample[~is_code(sample, tuple(suspects))]
+    # Beside a few other values, as in -1, 0, 1, a small number is one more state.
+    kinds = len(values) - len(set(suspects))
+    return [
+        c
+        for c in dict.fromkeys(suspects)
+        if kinds >= (2 if c < -100 else 10) and _stands_apart(c, rest)
+    ]
+
+
+def _digits(code: float) -> str:
+    return f"{abs(code):.9e}".partition("e")[0].replace(".", "").rstrip("0")
+
+
+def _looks_like_code(code: float) -> bool:
+    large = code <= -99 or code >= 300
+    return (
+        code in _USUAL_CODES
+        or abs(code) >= 1e20
+        or (large and bool(_CODE_DIGITS.fullmatch(_digits(code))))
+    )
+
+
+def _acts_like_code(code: float, sample: Readings, column: Readings) -> bool:
+    """Whether readings leap to exactly this value time after time, from far away.
+
+    A fault does so once, a scheduled job at even steps, and a timeout or a set point is round.
+    """
+    low, high = np.quantile(rest if len(rest := _without(sample, code)) else [code], [0.05, 0.95])
+    if max(low - code, code - high) <= 20 * (high - low) or abs(code) <= 5 * max(-low, high):
+        return False
+    if not (3 <= len(_digits(code)) <= 6 or code < -100 < 0 <= low):
+        return False
+    starts = np.flatnonzero(np.diff(is_code(column, (code,)).astype(int), prepend=0) == 1)
+    return len(starts) >= 5 and np.diff(starts).std() > 0.1 * np.diff(starts).mean()
 
 
 def _stands_apart(code: float, readings: Readings) -> bool:

@@ -13,28 +13,21 @@ import numpy as np
 import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import fold, quoted
+from jaxad.io import keys as key_columns
+from jaxad.io.cells import Gaps, fold, quoted
 from jaxad.io.column_names import listed, suggests
-from jaxad.io.grid import Grid, as_text
-from jaxad.io.keys import (
-    WHOLE,
-    Codes,
-    candidates,
-    codes_of,
-    column_kind,
-    combined,
-    explain,
-    find_cycle,
-    orders,
-    repeats,
-    sample,
-)
+from jaxad.io.grid import Codes, Grid, as_text, distinct
+from jaxad.io.keys import WHOLE, candidates, codes_of, column_kind, combined, explain, repeats
 from jaxad.io.options import ReadOptions
+from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.schema import MAX_CHANNELS, MAX_GROUPS
 from jaxad.io.timeline import Ticks
+from jaxad.io.units import step_text
+from jaxad.notes import Note
 
 # Prometheus, InfluxDB and Home Assistant: each one's value column, and its name columns.
 _EXPORTS = {"_value": ("__name__", "_field", "_measurement"), "state": ("entity_id",)}
+_MOST_VALUES = 8
 
 
 class Shape(NamedTuple):
@@ -44,44 +37,47 @@ class Shape(NamedTuple):
     names: tuple[int, ...] = ()
     value: int | None = None
     cycle: int | None = None
+    further: tuple[int, ...] = ()  # a long table's other columns of readings
+
+    @property
+    def values(self) -> tuple[int, ...]:
+        return () if self.value is None else (self.value, *self.further)
 
     @property
     def columns(self) -> list[int]:
-        return [*self.groups, *self.names, *([] if self.value is None else [self.value])]
+        return [*self.groups, *self.names, *self.values]
 
 
-def key_text(cell: str) -> str:
-    """A trimmed cell as a name. A spreadsheet may have turned 7 into 7.0."""
+def name_rows(
+    grid: Grid, keys: Sequence[int], titles: Sequence[str], long: bool
+) -> tuple[Codes, list[str]]:
+    """Which group each row belongs to, or which series of a `long` table, and their names."""
+    parts = [distinct(grid.columns[key]) for key in keys]
+    codes = combined([own for own, _ in parts])
+    first = np.unique(codes, return_index=True)[1]
+    _check_count(len(first), ",".join(titles), long)
+    names = []
+    for row in first:
+        cells = [_key_text(str(found[own[row]])) for own, found in parts]
+        if not any(cells) and titles[0] != "__name__":
+            raise JaxadError(
+                f"{grid.place(row)} is blank in column {quoted(titles[0])}: fill it in"
+            )
+        tags = [f"{title}={cell}" for title, cell in zip(titles, cells, strict=True) if cell]
+        name = " ".join(" ".join([cells[0], *tags[bool(cells[0]) :]]).split()) or "value"
+        names.append(unicodedata.normalize("NFC", name if long else "/".join(cells)))
+    if len(names) > 1 and not grid.declared:
+        names = _respelt(names, np.bincount(codes), grid.notes)
+    merged = {name: code for code, name in enumerate(dict.fromkeys(names))}
+    return np.array([merged[name] for name in names], int)[codes], list(merged)
+
+
+def _key_text(cell: str) -> str:
+    """A spreadsheet may have turned 7 into 7.0."""
     return cell.removesuffix(".0") if WHOLE.fullmatch(cell) else cell
 
 
-def group_name(cells: Sequence[str]) -> str:
-    return unicodedata.normalize("NFC", "/".join(map(key_text, cells)))
-
-
-def series_name(columns: Sequence[str], cells: Sequence[str]) -> str:
-    """The first cell, then each tag as `column=cell`."""
-    tags = zip(columns[1:], cells[1:], strict=True)
-    parts = [key_text(cells[0]), *(f"{column}={key_text(cell)}" for column, cell in tags if cell)]
-    return unicodedata.normalize("NFC", " ".join(" ".join(parts).split())) or "value"
-
-
-def name_rows(grid: Grid, keys: Sequence[int], titles: Sequence[str] | None) -> pd.Categorical:
-    """Each row's group, or its series if the `titles` of the name columns are given."""
-    codes = _series(grid, keys)
-    first = np.unique(codes, return_index=True)[1]
-    _check_count(len(first), ",".join(grid.names[key] for key in keys), titles is not None)
-    rows = list(zip(*(as_text(grid.columns[key].iloc[first]) for key in keys), strict=True))
-    blank = [row for row, cells in zip(first, rows, strict=True) if not any(cells)]
-    if blank and (name := grid.names[keys[0]]) != "__name__":
-        raise JaxadError(f"{grid.place(blank[0])} is blank in column {quoted(name)}: fill it in")
-    names = [group_name(cells) if titles is None else series_name(titles, cells) for cells in rows]
-    names = _respelt(names, np.bincount(codes), grid.notes)
-    merged, distinct = pd.factorize(np.array(names, object), sort=titles is not None)
-    return pd.Categorical.from_codes(merged[codes], distinct)
-
-
-def _respelt(names: list[str], counts: np.ndarray, notes: list[str]) -> list[str]:
+def _respelt(names: list[str], counts: np.ndarray, notes: list[Note]) -> list[str]:
     """Take a stray `FLOW` among many a `flow` for that. Frequent `t` and `T` are two series."""
     commonest: dict[str, int] = {}
     result, strays = [*names], []
@@ -92,7 +88,8 @@ def _respelt(names: list[str], counts: np.ndarray, notes: list[str]) -> list[str
             result[index] = names[usual]
             strays.append(f"{quoted(names[index])} as {quoted(names[usual])}")
     if strays:
-        notes.append(f"rare spellings of a name were read as the usual one: {listed(strays)}")
+        kind = "rare spellings of a name were read as the usual one"
+        notes.append(Note(kind, detail=listed(strays)))
     return result
 
 
@@ -110,6 +107,13 @@ def find_shape(
     """
     spare = [position for position in free if position not in channels]
     value, names = given.value, given.names
+    if grid.declared and value is None and not options.is_off("name_column"):
+        value, *further = map(grid.names.index, grid.declared.values)
+        given = given._replace(value=value, further=tuple(i for i in further if i in free))
+        spare = [position for position in spare if position not in given.values]
+        names = names or _plain_names(grid, spare, free, value, True) or tuple(spare[-1:])
+        if not names:
+            return Shape(given.groups)
     if value is None:
         value = next(iter(_called(grid, free, "value") or _called(grid, free, "state")), None)
     if not names and value is not None and not options.is_off("name_column"):
@@ -117,12 +121,14 @@ def find_shape(
 
     cycle, counts = None, None
     if ticks is None and options.time_column is None:
-        cycle, counts = find_cycle(grid, spare)
-    known = _series(grid, [*given.groups, *names])
+        cycle, counts = key_columns.find_cycle(grid, spare)
+    known = series_codes(grid, [*given.groups, *names])
     unused = [] if names else [position for position in spare if position not in (value, cycle)]
     found = candidates(grid, unused, ticks if counts is None else counts)
     keys, sure = explain(grid, found, known, ticks if counts is None else counts)
-    if counts is not None and orders(counts, combined([known, *(key.codes for key in keys)])):
+    if counts is not None and key_columns.orders(
+        counts, combined([known, *(key.codes for key in keys)])
+    ):
         ticks = counts
     elif counts is not None:
         cycle, (keys, sure) = None, explain(grid, found, known, None)
@@ -145,7 +151,9 @@ def find_shape(
         not_fleet = options.is_off("group_column") or bool(given.groups)
         not_long = options.is_off("name_column")
         if chosen and (either or not sure) and not (not_fleet or not_long):
-            raise _doubt(grid, chosen, [value] if value is not None else readings)
+            raise _doubt(
+                grid, chosen, [value, *readings] if value is not None else readings[:2], long
+            )
         if not chosen or either or not sure or (not_long if long else not_fleet):
             return given._replace(cycle=cycle if given.groups else None)
         if not long:
@@ -158,8 +166,63 @@ def find_shape(
             f"a long table needs a column of {lacking}s: name it with --{lacking}_column=,"
             " or set --name_column=none"
         )
-    shape = Shape(given.groups, names, value, cycle)
-    return shape._replace(names=(*names, *find_tags(grid, spare, ticks, shape)))
+    shape = Shape(given.groups, names, value, cycle, given.further)
+    shape = shape._replace(names=(*names, *find_tags(grid, spare, ticks, shape)))
+    others = [position for position in spare if position not in (*shape.columns, cycle)]
+    if given.value is None:
+        shape = shape._replace(further=_further_values(grid, others, shape))
+    if not (options.resample or options.ignore):
+        _refuse_mixture(grid, shape, ticks)
+    return shape
+
+
+def _further_values(grid: Grid, others: list[int], shape: Shape) -> tuple[int, ...]:
+    """The other columns of numbers, unless they all merely describe their series."""
+    gaps, series, found = Gaps((), long=True), series_codes(grid, shape.groups + shape.names), {}
+    for position in others:
+        if position < grid.width and not suggests(grid.names[position], "detail", "calendar", "id"):
+            numbers = numbers_if_any(grid.columns[position], gaps)
+            if (
+                numbers is not None
+                and np.isfinite(numbers).any()
+                and grid.names[position] != "table"
+            ):
+                found[position] = pd.Series(numbers).groupby(series).nunique().max()
+    return tuple(found) if max(found.values(), default=0) > 1 else ()
+
+
+def _refuse_mixture(grid: Grid, shape: Shape, ticks: Ticks) -> None:
+    """Readings of one name and time are averaged, which must not blend different series."""
+    series = series_codes(grid, shape.groups + shape.names)
+    cells = combined([series, codes_of(pd.Series(ticks))])
+    if repeats(cells) < 3 or (values := numbers_if_any(grid.columns[shape.value or 0])) is None:
+        return
+    rows = pd.DataFrame({"series": series, "tick": ticks, "value": values.astype(float)})
+    moments = rows.groupby(["series", "tick"]).value.agg(["min", "max"])
+    # One series varies no more within a moment than it does from one moment to the next.
+    within = (moments["max"] - moments["min"]).groupby("series").median()
+    between = moments.groupby("series").diff().abs().mean(axis=1).groupby("series").median()
+    if len(mixed := within.index[within > 8 * between]):
+        key = ",".join(grid.names[position] for position in shape.names)
+        name = grid.columns[shape.names[0]].iloc[(series == mixed[0]).argmax()]
+        step = np.median(np.diff(moments.loc[mixed[0]].index)) / 1e6
+        raise JaxadError(
+            f"{quoted(name)} has readings far apart at the same times, as if of several series: add"
+            f" the column that tells them apart to --name_column={shlex.quote(key)}, or average"
+            f" them with --resample={step_text(step)}"
+        )
+
+
+def refuse_fleet(grid: Grid, free: list[int], ticks: Ticks | None, options: ReadOptions) -> None:
+    """Training on one series must not let several pass as one."""
+    if options.is_off("group_column") or options.is_off("name_column") or ticks is None:
+        return
+    keys, _ = explain(grid, candidates(grid, free, ticks), np.zeros(grid.rows, int), ticks)
+    if key := ",".join(grid.names[key.position] for key in keys):
+        raise JaxadError(
+            f"training had one series, but here {key!r} tells several apart: set"
+            f" --group_column={key} to score each, or --group_column=none if they are one"
+        )
 
 
 def find_tags(
@@ -168,8 +231,12 @@ def find_tags(
     """The further columns that tell apart a long table's series of one name."""
     title = grid.names[shape.value or 0]
     labelled = title == "_value"  # In these exports every other column is a tag.
-    free = [i for i in free if i not in (*shape.columns, shape.cycle) and grid.names[i] != "table"]
-    series = _series(grid, [*shape.groups, *shape.names])
+    free = [i for i in free if i not in (*shape.columns, shape.cycle)]
+    if labelled and not grid.declared:  # InfluxDB's clients number the tables of a result.
+        free = [
+            i for i in free if grid.names[i] != "table" or column_kind(grid.columns[i]) == "word"
+        ]
+    series = series_codes(grid, [*shape.groups, *shape.names])
     moments, tags = codes_of(pd.Series(ticks)), []
     for key in candidates(grid, free, ticks, every=labelled):
         finer = combined([series, key.codes])
@@ -177,6 +244,7 @@ def find_tags(
             continue
         before, after = repeats(series, moments), repeats(finer, moments)
         needed = before - after > max(1, 0.02 * grid.rows) and after < 0.9 * before
+        needed = after < before if grid.declared else needed
         name, filled = grid.names[key.position], _share_filled(grid.columns[key.position]) > 0.5
         likely = (key.worded or key.named) and filled and not suggests(name, "detail", "mode")
         likely = labelled or (likely and not suggests(title, "state"))
@@ -190,12 +258,12 @@ def _called(grid: Grid, positions: Sequence[int], *roles: str) -> list[int]:
     return [position for position in positions if suggests(grid.names[position], *roles)]
 
 
-def _series(grid: Grid, keys: Sequence[int]) -> Codes:
+def series_codes(grid: Grid, keys: Sequence[int]) -> Codes:
     return combined([codes_of(grid.columns[key]) for key in keys], grid.rows)
 
 
 def _share_filled(cells: pd.Series) -> float:
-    return float(np.mean(as_text(sample(cells)) != ""))
+    return float(np.mean(as_text(key_columns.sample(cells)) != ""))
 
 
 def _plain_names(
@@ -220,7 +288,7 @@ def _plain_names(
 
 
 def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
-    """Up to two columns of numbers that vary within a series, as its latitude does not."""
+    """Some columns of numbers that vary within a series, as its latitude does not."""
     found = []
     for position in positions:
         cells = grid.columns[position]
@@ -230,7 +298,7 @@ def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
             repeats(series, codes_of(cells)) < repeats(series)
         ):
             found.append(position)
-        if len(found) == 2:
+        if len(found) == _MOST_VALUES:
             break
     return found
 
@@ -246,11 +314,11 @@ def _check_count(count: int, title: str, long: bool) -> None:
         )
 
 
-def _doubt(grid: Grid, keys: list[int], values: list[int]) -> JaxadError:
+def _doubt(grid: Grid, keys: list[int], values: list[int], is_long: bool) -> JaxadError:
     key = ",".join(grid.names[position] for position in keys)
     typed, long = shlex.quote(key), ""
-    if len(values) == 1:
-        value = shlex.quote(grid.names[values[0]])
+    if values and (is_long or len(values) == 1):
+        value = shlex.quote(",".join(grid.names[position] for position in values))
         long = f" --name_column={typed} --value_column={value} if they are channels,"
     return JaxadError(
         f"the rows may be several series, told apart by {quoted(key)}: set --group_column={typed}"

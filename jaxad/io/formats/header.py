@@ -1,4 +1,4 @@
-"""Finding the header and the first row of data among a file's first rows."""
+"""Finding the header and the first row of data among the first rows of a file or a pipe."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import Gaps, fold, kind_of
-from jaxad.io.column_names import names_index, names_label, names_time, numbered, tidy_names
+from jaxad.io.column_names import locate, names_index, names_label, names_time, numbered, tidy_names
+from jaxad.io.formats import text
 from jaxad.io.formats.text import Record, usual_width
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
+from jaxad.io.units import split_unit
+from jaxad.notes import Note
 
 HEAD_ROWS = 200
-MOST_UNIT_ROWS = 3
+_MOST_UNIT_ROWS = 3
 _COLUMNS_JUDGED = 300
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(vol|wt)?\.? ?[°%] ?\S{0,6}|[a-zμ]{1,3}[23]?/[a-z]{1,3}[23]?"
@@ -24,7 +27,7 @@ _WHOLE = re.compile(r"\s*-?\d+\s*")
 class Layout(NamedTuple):
     header: list[str] | None
     body: list[Record]  # the given rows that are data
-    notes: list[str]
+    notes: list[Note]
 
 
 def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | None) -> Layout:
@@ -38,7 +41,8 @@ def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | N
     if options.header_row is None:
         header, start = _remembered_header(rows, expect) or _find_header(rows, gaps, expect)
         if titles := rows[: start if header is None else header]:
-            notes.append(f"lines above the table were skipped: {_span(titles)}; see --header_row=")
+            where = f"{_span(titles)}; see --header_row="
+            notes.append(Note("lines above the table were skipped", detail=where))
         if header is None:
             return Layout(None, list(rows[start:]), notes)
     else:
@@ -50,10 +54,66 @@ def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | N
     usual = _usual_kinds(later[len(later) // 2 :]) if later else []
     numeric = [position for position, kind in enumerate(usual) if kind in ("number", "time")]
     units = next((i for i, row in enumerate(body) if not is_units(row[1], gaps, numeric)), 0)
-    if 0 < units <= MOST_UNIT_ROWS:
-        notes.append(f"words under the header were skipped as units: {_span(body[:units])}")
+    if 0 < units <= _MOST_UNIT_ROWS:
+        kind = "words under the header were skipped as units"
+        notes.append(Note(kind, detail=_span(body[:units])))
         body = body[units:]
     return Layout(rows[header][1], body, notes)
+
+
+def first_readings(
+    lines: list[str], options: ReadOptions, expect: Schema
+) -> tuple[Record, str] | None:
+    """The first row of a pipe that is plainly no title, header or units, and its delimiter."""
+    gaps = Gaps(options.na_values).among_numbers
+    given = options.delimiter or text.declared_delimiter("".join(lines[:1]))
+    wanted = expect.needed if expect.name_columns else expect.channels
+    numeric = [expect.value_column or ""] if expect.name_columns else expect.channels
+    numeric = [name for name in numeric if name not in (*expect.states, *expect.units)]
+    has_header = expect.named and options.header_row != 0 and len(expect.columns) > 1
+    for delimiter in ([given] if given else text.candidates(expect)) if has_header else ():
+        names: list[str] = []
+        for line, cells in text.records(lines, delimiter):
+            if not names and cells and options.header_row in (None, line):
+                tidy = tidy_names([cells[0].removeprefix("# "), *cells[1:]])[0]
+                found = len(wanted) - locate(wanted, tidy).count(None)
+                most = found >= min(len(wanted), max(2, len(wanted) / 2))
+                names = tidy if most and len(tidy) > 1 else []
+            elif names and 2 * len(cells) > len(names):
+                repeated = tidy_names(cells)[0] == names
+                if not (repeated or is_units(cells, gaps, locate(numeric, names))):
+                    return (line, cells), delimiter
+        if names:
+            return None
+    misfits = 0
+    for line, row in enumerate(lines, 1):
+        if line <= int(options.header_row or 0) or not row.strip():
+            continue
+        delimiter = given or text.find_delimiter([row], options, expect)
+        if text.is_sar_remark(cells := text.split(row, delimiter), delimiter):
+            continue
+        fits = _fits(cells, gaps, expect)
+        misfits = 0 if fits is False or line < (expect.header_row or 0) else misfits + 1
+        if misfits and (fits or misfits == _MOST_UNIT_ROWS):
+            return (line, cells), delimiter
+    return None
+
+
+def _fits(cells: list[str], gaps: Collection[str], expect: Schema) -> bool | None:
+    """Whether a row with no header is one like training's; None if it has other readings."""
+    kinds = [kind_of(split_unit(cell)[0] if expect.units else cell, gaps) for cell in cells]
+    if not any(map(str.strip, cells)) or (counts_columns(cells) and expect.header is not False):
+        return False
+    spelt_out = all(map(str.strip, cells)) and "word" not in kinds and len(cells) > 1
+    if not ("number" in kinds or spelt_out or ("time" in kinds and expect.states)):
+        return False  # A date alone is a title.
+    numbers = 1 if expect.name_columns else len(expect.channels) - len(expect.states)
+    if kinds.count("word") > max(len(expect.columns), len(expect.channels)) - numbers:
+        return False
+    if kinds[0] == "word" and "gap" in kinds[-2:]:  # as in `Interval,60,,`
+        return False
+    widths = {len(cells), len(cells) - kinds.count("time"), len(cells) - (not cells[-1].strip())}
+    return any(expect.names_by_position(width, in_file=True) for width in widths) or None
 
 
 def header_line(options: ReadOptions, expect: Schema | None) -> int:
@@ -193,7 +253,8 @@ def _is_numeric_header(rows: Sequence[Record], expect: Schema | None) -> bool:
     ]
     fractional = [not all(column) for column in whole]
     if counts_columns(first):
-        if not first[0].strip() or sum(fractional) >= 2:
+        fits = expect and expect.header is None and len(first) > 2  # an array's own names
+        if not first[0].strip() or sum(fractional) >= 2 or fits:
             return True
         return (len(first) > 2 or any(fractional)) and _hint_or_ask(line, expect)
     tags = len(set(first)) == len(first) > 1 and all(map(_WHOLE.fullmatch, first))

@@ -1,132 +1,183 @@
-"""Two exports that are no single table: Prometheus' JSON and InfluxDB's annotated CSV.
+"""JSON: an object for each row, as in JSON Lines, or Prometheus' reply to a range query."""
 
-Both become a long table whose readings have InfluxDB's column name, `_value`.
-"""
-
-import contextlib
-import io
+import itertools
 import json
 import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyarrow import csv as arrow_csv
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
-from jaxad.io.formats.text import split
-from jaxad.io.grid import TEXT, Grid
+from jaxad.io.column_names import listed, locate, tidy_names
+from jaxad.io.formats.text import Block
+from jaxad.io.grid import TEXT, Declared, Grid, as_series, check_filled
+from jaxad.io.options import ReadOptions
+from jaxad.io.schema import Schema
+from jaxad.notes import Note
 
-JSON_START = re.compile(r"\s*(\{|\[\s*[{\]]|null\s*$)")
-INFLUX_START = re.compile(r"\s*(#(group|datatype|default),|,result,table,|,error,reference)")
-_INFLUX_HEADER = re.compile(
-    r"^((?:#.*\n)*)(,(?:result,table|error,reference)\b.*)\n?", re.MULTILINE
+MOST_DEPTH = 16
+_TOO_DEEP = f"JSON that is nested over {MOST_DEPTH} levels deep, which is the limit"
+# A value that spans lines, a list, or a reply that holds a list of samples for each series.
+_DOCUMENT = re.compile(
+    r'\s*(\{\s*\n|\[\s*(\{|\]|\[\s*[-\d"[{]|\[?\s*\n)|null\s*$|\{.*("(result|error)Type"'
+    r'|"(values|pointlist|datapoints)": ?\[ ?\[|"(result|feeds|series)": ?\[ ?\{))'
 )
+_OBJECT = re.compile(r'^\s*\{\s*["}]', re.MULTILINE)
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
-def read_prometheus(text: str) -> Grid:
-    """The reply to a range query, its `data`, or its bare list of results."""
+def is_json(start: str) -> bool:
+    objects = len(_OBJECT.findall(start))
+    return bool(_DOCUMENT.match(start) or _OBJECT.match(start) or 2 * objects > start.count("\n"))
+
+
+def grids(
+    blocks: Iterator[Block], options: ReadOptions, expect: Schema | None, live: bool
+) -> Iterator[Grid]:
+    """A grid for each block of lines, or one for a whole document."""
+    _, head = next(blocks)
+    if _DOCUMENT.match(head[: 2**14]):
+        yield _read_document("".join([head, *(block for _, block in blocks)]), options, expect)
+        return
+    for first, block in itertools.chain([(1, head)], blocks):
+        rows, faults = {}, []
+        for number, line in enumerate(block.split("\n"), first):
+            try:
+                if line.strip():
+                    rows[number] = _row(line)
+            except JaxadError as error:
+                faults.append((number, str(error)))
+                if not live and str(error) == _TOO_DEEP:
+                    raise JaxadError(f"line {number} has {error}") from None
+        grid = _grid_of_rows(list(rows.values()), options, expect, live)
+        grid.lines, grid.faults = np.array(list(rows), int), faults
+        yield grid
+
+
+def _row(line: str) -> dict[str, Any]:
     try:
-        reply = json.loads(text)
-    except (ValueError, RecursionError) as error:
+        row = _mended(json.loads(line), line)
+    except RecursionError:
+        raise JaxadError(_TOO_DEEP) from None
+    except ValueError:
+        row = None
+    if not isinstance(row, dict):
+        raise JaxadError("no whole JSON object")
+    return flattened(row)
+
+
+def _mended(value: Any, text: str) -> Any:
+    """JSON can spell half of a character, which nothing could print."""
+    if not _SURROGATE.search(text):
+        return value
+    return json.loads(json.dumps(value, ensure_ascii=False).encode(errors="replace"))
+
+
+def flattened(row: Mapping[Any, Any], depth: int = 1) -> dict[Any, Any]:
+    """A row's cells, with the keys of nested objects and lists joined, as in `cpu.load.0`."""
+    if depth > MOST_DEPTH:
+        raise JaxadError(_TOO_DEEP)
+    cells = {}
+    for key, cell in row.items():
+        if isinstance(cell, (dict, list)):
+            inner = flattened(cell if isinstance(cell, dict) else dict(enumerate(cell)), depth + 1)
+            cells |= {f"{key}.{name}": value for name, value in inner.items()}
+        else:
+            cells[key] = cell
+    return cells
+
+
+def _grid_of_rows(
+    rows: list[dict[str, Any]], options: ReadOptions, expect: Schema | None, live: bool
+) -> Grid:
+    keys = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
+    options.check_width(len(keys), expect)
+    check_filled(len(rows) * len(keys), sum(map(len, rows)))
+    names, notes = tidy_names(keys)
+    columns: list[Any] = [[row.get(key) for row in rows] for key in keys]
+    if not live:
+        return Grid(names, list(map(as_series, columns)), True, notes)
+    # An absent key is a gap. In a file, other rows would have shown that its column exists.
+    wanted = expect.needed if expect else ()
+    absent = [name for name, at in zip(wanted, locate(wanted, names), strict=True) if at is None]
+    if len(absent) < len(wanted):
+        names, columns = names + absent, columns + [[None] * len(rows)] * len(absent)
+    return Grid(names, columns, True, notes)
+
+
+def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Grid:
+    """One value, or several in a row, as `jq` and a loop of `curl` write them."""
+    values, decoder, visible = [], json.JSONDecoder(), re.compile(r"\S")
+    at = visible.search(text)
+    try:
+        while at:
+            value, end = decoder.raw_decode(text, at.start())
+            values.append(value)
+            at = visible.search(text, end)
+        values = _mended(values, text)
+    except RecursionError:
+        raise JaxadError(f"this is {_TOO_DEEP}") from None
+    except ValueError as error:
+        raise JaxadError(f"this is JSON that is damaged or cut short: {quoted(error)}") from None
+    items = [item for value in values for item in _items(value)]
+    if not items:
+        raise JaxadError("the JSON result is empty, so nothing matched: check the query and range")
+    if not all(isinstance(item, dict) for item in items):
+        raise JaxadError("this is JSON with no names: write an object for each row, or use CSV")
+    if any("histograms" in item for item in items):
+        raise JaxadError("native histograms cannot be scored: query histogram_quantile() of them")
+    if items[0].keys() == {"metric", "value"} and isinstance(items[0]["value"], list):
+        raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
+    if all("values" in item and item.keys() <= {"metric", "values"} for item in items):
+        warnings = [v["warnings"] for v in values if isinstance(v, dict) and v.get("warnings")]
+        return _read_prometheus(items, warnings, expect)
+    if len(items) == 1 or any(isinstance(c, list) and len(c) > 64 for c in items[0].values()):
+        source = {"pointlist": "Datadog's", "datapoints": "Graphite's"}
+        whose = next((name for key, name in source.items() if f'"{key}"' in text), "some")
         raise JaxadError(
-            f"this is JSON that is cut short or is not one whole reply ({quoted(error)}):"
-            " give Prometheus' reply to a range query, or save the table as CSV"
-        ) from None
-    results = _results(reply)
+            f"this is {whose} JSON, with the keys {listed(list(map(quoted, items[0])), 4)}, and not"
+            " Prometheus' reply to a range query: write an object for each row, as jq -c can"
+        )
+    return _grid_of_rows(list(map(flattened, items)), options, expect, live=False)
+
+
+def _items(reply: Any) -> list[Any]:
+    """The series of a reply, its `data` or its bare list of results; or else a list's rows."""
+    if isinstance(reply, dict) and reply.get("status") == "error" and "errorType" in reply:
+        cause = " ".join(f"{reply['errorType']}: {reply.get('error', '')}".split())
+        raise JaxadError(f"Prometheus answered with an error, {cause[:300]!r}: mend the query")
+    data = reply.get("data", reply) if isinstance(reply, dict) and "status" in reply else reply
+    if isinstance(data, dict) and data.get("resultType") in ("scalar", "string"):
+        raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
+    items = data.get("result", data) if isinstance(data, dict) else data
+    return items if isinstance(items, list) else [] if items is None else [reply]
+
+
+def _read_prometheus(results: list[Any], warnings: list[Any], expect: Schema | None) -> Grid:
+    """A long table whose readings have InfluxDB's column name, `_value`."""
     try:
         samples = [np.array(one["values"], float).reshape(len(one["values"]), 2) for one in results]
         labels = pd.DataFrame([{"__name__": "", **one.get("metric", {})} for one in results])
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         raise JaxadError("the Prometheus reply is damaged: a sample is not [time, value]") from None
     seconds, values = np.concatenate(samples).T
     if not len(seconds) or not (np.abs(seconds) < 9e9).all():
         raise JaxadError("the Prometheus reply has no samples with times in seconds since 1970")
     series = np.repeat(np.arange(len(results)), [len(one) for one in samples])
-    columns = {name: cells.astype(TEXT).take(series) for name, cells in labels.items()}
     ticks, codes = np.unique(np.round(seconds * 1000).astype(np.int64), return_inverse=True)
     unit: Any = "ms" if (ticks % 1000).any() else "s"
     stamps = np.datetime_as_string(ticks.astype("datetime64[ms]"), unit, "UTC")
-    columns["_time" if "time" in columns else "time"] = pd.Series(stamps, dtype=TEXT).take(codes)
-    columns["_value"] = pd.Series(values)
-    grid = Grid(list(columns), [cells.reset_index(drop=True) for cells in columns.values()], True)
-    if isinstance(reply, dict) and reply.get("warnings"):
-        grid.notes.append(f"Prometheus warned: {quoted(reply['warnings'])}")
+    columns = [cells.astype(TEXT).take(series) for _, cells in labels.items()]
+    columns += [pd.Series(stamps, dtype=TEXT).take(codes), pd.Series(values)]
+    time, value, *tags = tidy_names(["_time" if "time" in labels else "time", "_value", *labels])[0]
+    grid = Grid([*tags, time, value], [cells.reset_index(drop=True) for cells in columns], True)
+    if not (expect and "declarations" in expect.turned_off):
+        # A range query steps through one grid. Raw samples, as of `up[1h]`, have their own times.
+        steps = np.diff(ticks[codes])[np.diff(series) == 0]
+        step = steps[steps > 0].min(initial=2**62)
+        grid.declared = Declared(time, (value,), on_grid=not (np.diff(ticks) % step).any())
+    grid.notes += [Note("Prometheus warned", detail=quoted(warning)) for warning in warnings]
     return grid
-
-
-def _results(reply: Any) -> list[dict[str, Any]]:
-    if isinstance(reply, dict) and reply.get("status") == "error":
-        cause = " ".join(f"{reply.get('errorType', '')}: {reply.get('error', '')}".split())
-        raise JaxadError(f"Prometheus answered with an error, {cause[:300]!r}: mend the query")
-    data = reply.get("data", reply) if isinstance(reply, dict) else reply
-    results = data.get("result", [data]) if isinstance(data, dict) else data
-    if results is None or results == []:
-        raise JaxadError(
-            "the Prometheus result is empty, so no series matched: check the query, start and end"
-        )
-    kind = data.get("resultType") if isinstance(data, dict) else None
-    whole = isinstance(results, list) and all(isinstance(one, dict) for one in results)
-    if whole and all("values" in one for one in results):
-        return results
-    if whole and any("histograms" in one for one in results):
-        raise JaxadError("native histograms cannot be scored: query histogram_quantile() of them")
-    if kind in ("scalar", "string") or (whole and {"metric", "value"} == results[0].keys()):
-        raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
-    raise JaxadError(
-        "this is JSON, but not Prometheus' reply to a range query: save it as CSV, xlsx or Parquet"
-    )
-
-
-def read_influx(text: str) -> Grid | None:
-    """The tables of a query, each under its own header; None if there is no such header."""
-    _, *parts = _INFLUX_HEADER.split(text)
-    tables = []
-    for annotations, header, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        names = split(header, ",")
-        if names[1] == "error":
-            raise JaxadError(f"InfluxDB answered with an error, {quoted(body.strip(', '))}")
-        if rows := re.sub(r"(?m)^,+$", "", body).strip():
-            # The name of a result, such as mean or max, may stand in an annotation alone.
-            default = re.search(r"#default,([^,\n]*)", annotations)
-            table = _influx_table(names, rows)
-            results = table["result"].fill_null(default[1] if default else "")
-            tables.append(table.set_column(1, "result", results))
-    if not parts:
-        return None
-    if not tables:
-        raise JaxadError("the InfluxDB result is empty: check the query and its range")
-    table = pa.concat_tables(tables, promote_options="default")
-    unused = ["", "table", "_start", "_stop"]
-    unused += ["result"] if len(table["result"].unique()) == 1 else []
-    names = [name for name in table.column_names if name not in unused]
-    columns = []
-    for name in names:
-        cells = pd.Series(table[name], dtype=TEXT)
-        if name == "_value":  # Parsing numbers here is much faster than reading them as words.
-            with contextlib.suppress(pa.ArrowInvalid):
-                cells = pd.Series(table[name].cast(pa.float64()).to_numpy())
-        columns.append(cells)
-    return Grid(names, columns, True, delimiter=",", decimal=".")
-
-
-def _influx_table(names: list[str], rows: str) -> pa.Table:
-    while not names[-1]:  # A spreadsheet pads every table to the widest.
-        names, rows = names[:-1], re.sub(r"(?m),$", "", rows)
-    if len(set(names)) < len(names):
-        raise JaxadError("a table of the InfluxDB result has two columns of the same name")
-    try:
-        return arrow_csv.read_csv(
-            io.BytesIO(rows.encode() + b"\n"),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False),
-            arrow_csv.ParseOptions(newlines_in_values=True),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
-        )
-    except pa.ArrowInvalid as error:
-        raise JaxadError(f"the InfluxDB result is damaged or cut short: {quoted(error)}") from None

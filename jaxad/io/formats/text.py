@@ -1,16 +1,20 @@
-"""A CSV file's encoding and delimiter: from bytes to text, and from lines to cells."""
+"""From bytes to blocks of whole lines, and from lines to cells."""
 
 import codecs
 import csv
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import kind_of, quoted
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
+from jaxad.notes import Note
 
+BLOCK_BYTES = 2**22
+LONGEST_LINE = 2**24
 _MARKS = (  # UTF-32 comes first, since its mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,8 +30,119 @@ _WESTERN = re.compile("[\xa0°µ²³€£§±·\xd7\u2013—\u2018\u2019“”�
 _INVISIBLE = ("\0", "\x1a", "\ufeff", "\u200b")
 
 
-def find_encoding(start: bytes, given: str | None) -> str:
-    """The encoding that a file's first bytes show. Code pages show later, to `FallbackDecoder`."""
+Block = tuple[int, str]  # the number of the first line, and lines that each end in a line feed
+Record = tuple[int, list[str]]  # the number of a row's first line, and its cells
+
+
+class Text:
+    """Decodes a file's bytes, or a `live` pipe's as they arrive.
+
+    Attributes:
+        started: whether the layout is known. From then on, a pipe's bad line is left blank.
+        faults: those lines, and why. The caller takes them, and the `notes`.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[int], bytes],
+        options: ReadOptions,
+        expect: Schema | None,
+        live: bool = False,
+        whole_lines: bool = False,
+    ) -> None:
+        self._read, self._given, self._whole_lines = read, options.encoding, whole_lines
+        hint = expect.encoding if expect else None
+        self._code_page = None if hint is None or hint.startswith("utf") else hint
+        self.live, self.started, self._noted = live, False, False
+        self.notes: list[Note] = []
+        self.faults: list[tuple[int, str]] = []
+
+    def blocks(self) -> Iterator[Block]:
+        line, rest, too_long = 1, "", False
+        for text in self._decoded():
+            end = text.rfind("\n") + 1
+            if too_long and end:
+                text, end, rest = text[text.index("\n") :], end - text.index("\n"), ""
+                too_long = False
+            if end:
+                block, rest = rest + text[:end], ""
+                yield from self._mended(line, block)
+                line += block.count("\n")
+            rest += "" if too_long else text[end:]
+            # A JSON document is often one line.
+            if len(rest) > LONGEST_LINE and (self.live or line > 1 or rest[0] not in "[{"):
+                self._skip(line, f"over {LONGEST_LINE:,} characters, so this is no table")
+                rest, too_long = "", True
+        if rest.strip() and self._whole_lines and (line > 1 or rest[0] not in "[{"):
+            kind = "a last line without its line end was left for the next call"
+            self.notes.append(Note(kind, detail=f"line {line}"))
+        elif rest or too_long:
+            yield from self._mended(line, rest + "\n")
+
+    def _decoded(self) -> Iterator[str]:
+        """`TextIOWrapper` would not do: after a carriage return, it waits for the next byte."""
+        data = self._read(BLOCK_BYTES)
+        encoding = _find_encoding(data[:4096], self._given)
+        errors = "replace" if self.live and encoding != "utf-8" else "surrogateescape"
+        decode, after_return = codecs.getincrementaldecoder(encoding)(errors).decode, False
+        while True:
+            try:
+                text = decode(data, not (data or self._whole_lines))
+            except UnicodeError:
+                raise JaxadError(
+                    f"the text is cut short, or is not {encoding}: set --encoding="
+                ) from None
+            if text:
+                text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
+                yield text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            if not data:
+                return
+            data = self._read(BLOCK_BYTES)
+
+    def _skip(self, line: int, fault: str) -> None:
+        if not (self.live and self.started):
+            raise JaxadError(f"line {line} has {fault}")
+        self.faults.append((line, fault))
+
+    def _mended(self, line: int, text: str) -> Iterator[Block]:
+        """Without invisible characters, and with bytes that are no UTF-8 read in a code page."""
+        if not text.isascii() and _UNDECODED.search(text):
+            lines = enumerate(text.split("\n")[:-1], line)
+            if self.live and text.count("\n") > 1:  # One by one, as the first may be the header.
+                for number, one in lines:
+                    yield from self._mended(number, one + "\n")
+                return
+            text = "".join(self._recoded(number, one) + "\n" for number, one in lines)
+        for character in _INVISIBLE:
+            if character in text:  # This search is far quicker than that of `replace`.
+                text = text.replace(character, "")
+        yield line, text
+
+    def _recoded(self, number: int, line: str) -> str:
+        if line.isascii() or not (found := _WORD_WITH_UNDECODED.search(line)):
+            return line
+        if self._code_page and not self._given:
+            return _bytes(line).decode(self._code_page, "replace")
+        example = quoted(_bytes(found[0]).decode("cp1252", "replace"))
+        runs = {run: _bytes(run).decode("cp1252", "replace") for run in _UNDECODED.findall(line)}
+        if self._given:
+            self._skip(number, f"text near {example} that is not {self._given}: change --encoding=")
+        elif not all(map(_WESTERN.fullmatch, runs.values())):
+            self._skip(
+                number,
+                f"text near {example} that is neither UTF-8 nor Western European: name its code"
+                " page with --encoding=, such as cp1250, cp1251, gbk or shift_jis",
+            )
+        else:
+            detail = f"if {example} is wrong, set --encoding="
+            note = Note("text that is not UTF-8 was read as cp1252", detail=detail)
+            self.notes, self._noted = self.notes + [note] * (not self._noted), True
+            return _UNDECODED.sub(lambda run: runs[run[0]], line)
+        return ""
+
+
+def _find_encoding(start: bytes, given: str | None) -> str:
+    """The encoding that the first bytes show. A code page shows only where it is needed."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -43,41 +158,6 @@ def find_encoding(start: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-class FallbackDecoder:
-    """Reads, in a code page, the bytes that decoding left as escapes."""
-
-    def __init__(self, given: str | None, hint: str | None, notes: list[str]) -> None:
-        self._given, self._notes = given, notes
-        self._hint = None if hint is None or hint.startswith("utf") else hint
-        self._noted = False
-
-    def __call__(self, text: str) -> str:
-        if not text.isascii() and (found := _WORD_WITH_UNDECODED.search(text)):
-            text = self._recoded(text, quoted(_bytes(found[0]).decode("cp1252", "replace")))
-        for character in _INVISIBLE:
-            if character in text:  # This search is far quicker than that of `replace`.
-                text = text.replace(character, "")
-        return text
-
-    def _recoded(self, text: str, example: str) -> str:
-        if self._given:
-            raise JaxadError(f"the text near {example} is not {self._given}: change --encoding=")
-        if self._hint:
-            return _bytes(text).decode(self._hint, "replace")
-        runs = {run: _bytes(run).decode("cp1252", "replace") for run in _UNDECODED.findall(text)}
-        if not all(map(_WESTERN.fullmatch, runs.values())):
-            raise JaxadError(
-                f"the text near {example} is neither UTF-8 nor Western European: name its code"
-                " page with --encoding=, such as cp1250, cp1251, gbk or shift_jis"
-            )
-        if not self._noted:
-            self._noted = True
-            self._notes.append(
-                f"text that is not UTF-8 was read as cp1252: if {example} is wrong, set --encoding="
-            )
-        return _UNDECODED.sub(lambda run: runs[run[0]], text)
-
-
 def _bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
@@ -87,30 +167,59 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _ONE_DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d.]+(,\d+)?\s*")
 _CELLS_JUDGED = 60
 
-Record = tuple[int, list[str]]  # the number of a row's first line, and its cells
+_LINES_IN_A_CELL = 100
 
 
-def records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
-    """Rows of cells, leaving out the empty ones. A quoted cell may span lines."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    number = first_line
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield number, cells
-            number = first_line + reader.line_num
-    except csv.Error:
-        raise JaxadError(
-            f"line {number} has a quote that is never closed, or a huge cell"
-        ) from None
+def records(
+    lines: Sequence[str], delimiter: str, first_line: int = 1, width: float = math.inf
+) -> Iterator[Record]:
+    """Rows of cells, leaving out the empty ones. A quoted cell may span lines.
+
+    A line whose quote is not closed has no cells, and swallows no later row of this `width`.
+    """
+    end = 0
+    for start, text in enumerate(lines):
+        if start < end:
+            continue
+        end = start + 1
+        while (is_open := '"' in text and opens_quote(text, delimiter)) and not (
+            end == min(len(lines), start + _LINES_IN_A_CELL)
+            or _is_row(lines[end], delimiter, width)
+        ):
+            text, end = f"{text}\n{lines[end]}", end + 1
+        if is_open:
+            end = start + 1
+            yield first_line + start, []
+        elif any(map(str.strip, cells := split(text, delimiter))) or text == '""':
+            yield first_line + start, cells
+
+
+def opens_quote(text: str, delimiter: str) -> bool:
+    """A quote in the middle of a cell, as in `5" pipe`, opens nothing."""
+    return text.count('"') % 2 == 1 and split(f"{text}{delimiter}end", delimiter)[-1] != "end"
+
+
+def waits_for_quote(lines: Sequence[str], delimiter: str, width: float) -> bool:
+    """Whether a line that comes after these might still close the quote that the first opens."""
+    return len(lines) < _LINES_IN_A_CELL and not any(
+        _is_row(x, delimiter, width) for x in lines[1:]
+    )
+
+
+def _is_row(line: str, delimiter: str, width: float) -> bool:
+    cells = split(line, delimiter)
+    whole = len(cells) >= width and line.count('"') % 2 == 0
+    return whole and any(kind_of(cell) in ("number", "time") for cell in cells)
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    if '"' in line:
-        return next(records([line], delimiter), (0, [""]))[1]
-    return line.split(None if delimiter == " " else delimiter)
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    line = line.replace("\t", " ").strip() if delimiter == " " else line
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, ValueError):  # A cell is huge, or the delimiter cannot be one.
+        return [line]
 
 
 def is_sar_remark(cells: Sequence[str], delimiter: str) -> bool:
@@ -124,8 +233,8 @@ def is_sar_remark(cells: Sequence[str], delimiter: str) -> bool:
 
 def declared_delimiter(line: str) -> str | None:
     """The delimiter in a line such as `sep=;`, which Excel looks for."""
-    match = _DECLARATION.fullmatch(line.rstrip("\n"))
-    return match[1] if match and match[1].isascii() else None
+    match = _DECLARATION.fullmatch(line)
+    return match[1] if match and match[1].isascii() and match[1] != '"' else None
 
 
 def usual_width(rows: Sequence[Sequence[object]]) -> int:
@@ -144,7 +253,7 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | 
     """The delimiter that leaves the most of the text in cells that are numbers or times."""
     if given := options.delimiter or declared_delimiter("".join(lines[:1])):
         return given
-    lines = [line.rstrip("\n") for line in lines if line.strip()]
+    lines = [line for line in lines if line.strip()]
     later = lines[len(lines) // 2 :]
     decimal = options.decimal or (expect.decimal if expect and len(expect.columns) == 1 else None)
     if not lines or (decimal == "," and all(map(_ONE_DECIMAL_COMMA.fullmatch, later))):

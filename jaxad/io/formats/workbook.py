@@ -2,27 +2,25 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import kind_of, quoted
-from jaxad.io.column_names import listed, locate
+from jaxad.io.column_names import listed, locate, numbered
 from jaxad.io.formats.header import HEAD_ROWS, find_layout, header_line
-from jaxad.io.grid import Grid, name_columns
+from jaxad.io.grid import Grid, as_series, joined, name_columns
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
+from jaxad.notes import Note
 
 _ROWS_AT_ONCE = 10_000
 _ROWS_OF_A_TABLE = 5  # A sheet with fewer rows of numbers is taken for a cover or for notes.
 
 
-def read_workbook(
-    file: IO[bytes], options: ReadOptions, expect: Schema | None, check_width: Callable[[int], None]
-) -> Grid:
+def read_workbook(file: IO[bytes], options: ReadOptions, expect: Schema | None) -> Grid:
     import openpyxl  # It is slow to import, and most tables are not workbooks.
 
     with warnings.catch_warnings():
@@ -31,16 +29,17 @@ def read_workbook(
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             wanted = options.sheet or _remembered(book.worksheets, expect)
             sheet = _choose_sheet(book.worksheets, wanted)
-            grid = _read_sheet(sheet, options, expect, check_width)
+            grid = _read_sheet(sheet, options, expect)
         except (JaxadError, MemoryError):
             raise
         except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
             raise JaxadError(
-                f"this is a damaged workbook or another kind of zip file ({quoted(error)}):"
-                " unpack it, or save it again as xlsx or CSV"
+                f"this is a damaged workbook, or another kind of document ({quoted(error)}):"
+                " save it again as xlsx or CSV"
             ) from None
     if len(book.worksheets) > 1 and wanted is None:
-        grid.notes.append(f"one of several sheets was read: {quoted(sheet.title)}; see --sheet=")
+        which = f"{quoted(sheet.title)}; see --sheet="
+        grid.notes.append(Note("one of several sheets was read", detail=which))
     return grid
 
 
@@ -90,31 +89,19 @@ def _choose_sheet(sheets: list[Any], wanted: int | str | None) -> Any:
     return sheets[titles.index(tables[0])]
 
 
-def _read_sheet(
-    sheet: Any, options: ReadOptions, expect: Schema | None, check_width: Callable[[int], None]
-) -> Grid:
+def _read_sheet(sheet: Any, options: ReadOptions, expect: Schema | None) -> Grid:
     rows = _rows(sheet)
     head = list(itertools.islice(rows, HEAD_ROWS + header_line(options, expect)))
     width = max((len(cells) for _, cells in head), default=0)
-    check_width(width)
-    layout = find_layout([(n, _text(cells, width)) for n, cells in head], options, expect)
-    if not layout.body:
-        raise JaxadError("there are no rows of data, and at least 1 is needed")
-    rows = itertools.chain(head[-len(layout.body) :], rows)
-    parts, lines = [], []
+    options.check_width(width, expect)
+    header, body, notes = find_layout([(n, _text(c, width)) for n, c in head], options, expect)
+    rows = itertools.chain(head[len(head) - len(body) :], rows)
+    parts = [Grid(numbered(width), [()] * width, False, lines=np.zeros(0, int))]
     while part := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-        lines += [number for number, _ in part]
-        width = max(width, *(len(cells) for _, cells in part))
-        padded = [cells + [None] * (width - len(cells)) for _, cells in part]
-        parts.append(pd.DataFrame(padded, dtype=object).infer_objects())
-    names, renamed, named = name_columns(layout.header, width)
-    columns = [_joined(parts, position) for position in range(width)]
-    notes, header = layout.notes + renamed, layout.header is not None
-    return Grid(names, columns, named, notes, lines=np.array(lines), header=header)
-
-
-def _joined(parts: list[pd.DataFrame], position: int) -> pd.Series:
-    pieces = [part.get(position, pd.Series(np.nan, part.index)) for part in parts]
-    if len({piece.dtype for piece in pieces}) > 1:
-        pieces = [piece.astype(object) for piece in pieces]
-    return pd.concat(pieces, ignore_index=True).infer_objects()
+        lines, cells = zip(*part, strict=True)
+        columns = list(map(as_series, itertools.zip_longest(*cells)))
+        parts.append(Grid(numbered(len(columns)), columns, False, lines=np.array(lines)))
+    grid = joined(parts)
+    grid.names, renamed, grid.named = name_columns(header, grid.width)
+    grid.notes, grid.header = notes + renamed, header is not None
+    return grid

@@ -1,0 +1,94 @@
+"""InfluxDB's CSV: a table for each series, under a header and annotations of its own."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+
+from jaxad.errors import JaxadError
+from jaxad.io.cells import quoted
+from jaxad.io.formats.delimited import Parser
+from jaxad.io.formats.text import Block, split
+from jaxad.io.grid import Declared, Grid, name_columns
+from jaxad.io.options import ReadOptions
+from jaxad.io.schema import Schema
+
+_START = re.compile(
+    r"\s*(#(group|datatype|default),.*\n(#.*\n)*)?,(result,table|error,reference)\b"
+)
+_HEADING = re.compile(r"^(#.*\n|,(?:result,table|error,reference)\b.*\n)", re.MULTILINE)
+
+
+def is_influx(start: str) -> bool:
+    return bool(_START.match(start))
+
+
+def grids(
+    blocks: Iterable[Block], options: ReadOptions, expect: Schema | None, live: bool
+) -> Iterator[Grid]:
+    """Each table's rows, with the defaults of its annotations filled in."""
+    annotations: dict[str, list[str]] = {}
+    table, rows = None, 0
+    for line, block in blocks:
+        for text, is_heading in zip(_HEADING.split(block), itertools.cycle([False, True])):
+            if is_heading and text.startswith("#"):
+                annotations[text.partition(",")[0]] = split(text.strip(), ",")
+            elif is_heading:
+                table = _Table(split(text.rstrip(",\n"), ","), annotations, options, expect, live)
+                annotations = {}
+            elif table and text.strip(",\n "):
+                grid = table.read(line, text)
+                rows += grid.rows
+                yield grid
+            line += text.count("\n")
+    if not (rows or expect):
+        raise JaxadError("the InfluxDB result is empty: check the query and its range")
+    yield Grid([], [], False)
+
+
+class _Table:
+    def __init__(
+        self,
+        header: list[str],
+        annotations: dict[str, list[str]],
+        options: ReadOptions,
+        expect: Schema | None,
+        live: bool,
+    ) -> None:
+        names, notes, _ = name_columns(header, len(header))
+        self._is_error = names[1] == "error"
+        self._defaults = dict(zip(names[1:], annotations.get("#default", [])[1:], strict=False))
+        kinds = dict(zip(names, annotations.get("#datatype", []), strict=False))
+        keys = dict(zip(names, annotations.get("#group", []), strict=False))
+        # A query that is cut into windows and aggregated gives each the time of its end.
+        time = next((name for name in ("_time", "_stop") if name in names), None)
+        if expect and "declarations" in expect.turned_off:
+            time, self._defaults = None, {"result": self._defaults.get("result", "")}
+        self._unused = {names[0], "table", "_start", "_stop"} - {time}
+        numbers = [name for name in names if kinds.get(name) in ("double", "long", "unsignedLong")]
+        values = [n for n in numbers if keys.get(n) == "false" and n not in ("table", "_value")]
+        grid = Grid(names, [], True, notes, delimiter=",", decimal=".")
+        if time and "_value" in names:
+            grid.declared = Declared(time, ("_value", *values))
+        elif "_value" not in names and self._defaults.get("result", "_result") == "_result":
+            self._unused.add("result")
+        self._unused -= set(expect.columns if expect else ())
+        numeric = {i for i, name in enumerate(names) if name == "_value" or name in values}
+        numeric -= {names.index(name) for name, cell in self._defaults.items() if cell}
+        self._parser = Parser(grid, len(names), None if live else numeric, options)
+
+    def read(self, line: int, text: str) -> Grid:
+        if self._is_error:
+            raise JaxadError(f"InfluxDB answered with an error, {quoted(text.strip(', '))}")
+        grid = self._parser.parse(line, text)
+        columns = {
+            n: c for n, c in zip(grid.names, grid.columns, strict=True) if n not in self._unused
+        }
+        for name, cells in columns.items():
+            if (default := self._defaults.get(name)) and isinstance(cells, pa.ChunkedArray):
+                columns[name] = pa.compute.if_else(pa.compute.equal(cells, ""), default, cells)
+            elif default:
+                columns[name] = [cell or default for cell in cells]
+        grid.names, grid.columns = list(columns), list(columns.values())
+        return grid
