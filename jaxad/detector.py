@@ -22,7 +22,7 @@ from jaxad.models import METHODS, make_method, method_name
 from jaxad.models.base.method import Method
 from jaxad.notes import warn
 from jaxad.pipeline.alarms import AlarmOptions, Findings, explanation_columns
-from jaxad.pipeline.fitted import SCANNING_MODEL, DetectorState, combinations
+from jaxad.pipeline.fitted import SCANNING_MODEL, FittedDetector, combinations
 from jaxad.pipeline.learn import learn_tables, learn_to_scan
 from jaxad.pipeline.monitor import Monitor, detect
 from jaxad.pipeline.notes import alarm_rate_warning
@@ -141,7 +141,7 @@ class Detector:
     def __init__(self, model: str | Method = "auto", *, seed: int = 0, **settings: Any) -> None:
         self._params = {"model": model, "seed": seed, **settings}  # as they were given
         self._parsed = Parameters.of(**self._params)
-        self._state: DetectorState | None = None
+        self._state: FittedDetector | None = None
         # A fleet's training rows are scored only if someone asks for their scores.
         self._unscored: list[Table] = []
 
@@ -282,11 +282,11 @@ class Detector:
             >>> Detector("mean", window=1).fit(rows).channel_scores([[0, 30]]).argmax(axis=1)
             array([1])
         """
-        state, parts = self._fitted_state(), []
-        if not state.fitted.method.diagnoses:
-            raise JaxadError(f"{state.model} cannot tell channels apart: use another model")
+        learnt, parts = self._learnt(), []
+        if not learnt.fitted.method.diagnoses:
+            raise JaxadError(f"{learnt.model} cannot tell channels apart: use another model")
         for table in self._tables(x):
-            [found] = Monitor(state, details=["channel_scores"]).whole(table).levels
+            [found] = Monitor(learnt, details=["channel_scores"]).whole(table).levels
             warn(found.notes)
             parts += [] if found.channel_scores is None else [table.as_given(found.channel_scores)]
         return np.concatenate([np.empty((0, self.n_features_in_), np.float32), *parts])
@@ -308,8 +308,8 @@ class Detector:
             >>> list(Detector("pca").fit(rows).score_table(rows))
             ['row', 'score', 'alarm', 'channels']
         """
-        state, alarms = self._for_call(options)
-        return _joined(x, [_score_frame(state, one, alarms) for one in self._tables(x)])
+        learnt, alarms = self._for_call(options)
+        return _joined(x, [_score_frame(learnt, one, alarms) for one in self._tables(x)])
 
     @accepts_x
     def intervals(self, x: Any, *, gap: int | None = None, **options: Any) -> pd.DataFrame:
@@ -335,9 +335,9 @@ class Detector:
             >>> detector.intervals([[0, 0], [0, -30]], explain=True).direction.tolist()
             ['down']
         """
-        state, alarms = self._for_call({"gap": gap, **options})
+        learnt, alarms = self._for_call({"gap": gap, **options})
         frames = [
-            _interval_frame(_findings(state, table, alarms), table, alarms)
+            _interval_frame(_findings(learnt, table, alarms), table, alarms)
             for table in self._tables(x)
         ]
         return _joined(x, frames)
@@ -356,11 +356,11 @@ class Detector:
             >>> rows = np.random.default_rng(0).normal(size=(500, 2))
             >>> Detector("pca").fit(rows[:300]).report(rows[300:], "report.html")
         """
-        state, alarms = self._for_call({"gap": gap, **options})
+        learnt, alarms = self._for_call({"gap": gap, **options})
         table, *others = self._tables(x)
         if others:
             raise JaxadError("a report covers one run: make one for each")
-        page = render(state, table, _findings(state, table, alarms, ranges=True))
+        page = render(learnt, table, _findings(learnt, table, alarms, ranges=True))
         write_text(Path(path).expanduser(), page)
 
     def stream(
@@ -398,12 +398,12 @@ class Detector:
             >>> rows = np.random.default_rng(0).normal(size=(500, 2))
             >>> Detector("pca").fit(rows).save("model")
         """
-        state = self._fitted_state()
-        values = self._parsed.values() | self.settings_ | {"scored": state.scored}
+        learnt = self._learnt()
+        values = self._parsed.values() | self.settings_ | {"scored": learnt.scored}
         # A setting of another model, chosen for the next fit, is no part of this one.
         other = vars(self._parsed.method).keys() - self.settings_.keys()
         chosen = {name: values[name] for name in self._params if name in values.keys() - other}
-        detectors.save(Path(path).expanduser(), state, chosen)
+        detectors.save(Path(path).expanduser(), learnt, chosen)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, as scikit-learn asks for them.
@@ -445,13 +445,13 @@ class Detector:
     @property
     def model_(self) -> Model:
         """The fitted network, to inspect or export. In a fleet, that of short and unseen groups."""
-        return Model(self._fitted_state(), self._parsed.reading, group=None)
+        return Model(self._learnt(), self._parsed.reading, group=None)
 
     @property
     def models_(self) -> dict[str, Model]:
         """As `model_`, for each of a fleet's `groups_`."""
-        state = self._fitted_state()
-        return {group: Model(state, self._parsed.reading, group) for group in state.groups}
+        learnt = self._learnt()
+        return {group: Model(learnt, self._parsed.reading, group) for group in learnt.groups}
 
     @property
     def threshold_(self) -> float:
@@ -460,7 +460,7 @@ class Detector:
         Each group of a fleet has its scores scaled so that its own threshold falls here. With
         `per_channel`, the channels' own thresholds decide instead.
         """
-        return self._fitted_state().fitted.threshold
+        return self._learnt().fitted.threshold
 
     @property
     def decision_scores_(self) -> Float[np.ndarray, " time"]:
@@ -475,12 +475,12 @@ class Detector:
     @property
     def channels_(self) -> tuple[str, ...]:
         """The names of the channels, in the order of `channel_scores`."""
-        return self._fitted_state().schema.channels
+        return self._learnt().schema.channels
 
     @property
     def groups_(self) -> tuple[str, ...]:
         """The names of the groups that a fleet was trained on; none for a single system."""
-        return tuple(self._fitted_state().groups)
+        return tuple(self._learnt().groups)
 
     @property
     def n_features_in_(self) -> int:
@@ -490,53 +490,53 @@ class Detector:
     @property
     def settings_(self) -> dict[str, Any]:
         """Every setting of the fitted method, defaults included."""
-        return dataclasses.asdict(self._fitted_state().fitted.method)
+        return dataclasses.asdict(self._learnt().fitted.method)
 
     def _every_parameter(self) -> dict[str, Any]:
         return {"scored": None, "state": None} | self._parsed.values() | self._params
 
-    def _fitted_state(self) -> DetectorState:
+    def _learnt(self) -> FittedDetector:
         if self._state is None:
             raise errors.NotFittedError("this detector has not been fitted: call fit first")
         return self._state
 
     def _training(self) -> dict[str, np.ndarray]:
-        state = self._fitted_state()
-        if state.training is not None:
-            return state.training
+        learnt = self._learnt()
+        if learnt.training is not None:
+            return learnt.training
         if not self._unscored:
             why = "they had other settings, or were an experiment's"
-            why = "a saved fleet keeps none" if state.is_fleet else why
+            why = "a saved fleet keeps none" if learnt.is_fleet else why
             raise errors.NotFittedError(
                 f"the training rows have no scores, as {why}:"
                 " call decision_function or predict on them"
             )
         [level] = self._levels(self._unscored, AlarmOptions(), [{}], quietly=True)
         outcome = {"scores": level.scores, "alarms": level.alarms.astype(bool)}
-        self._state = dataclasses.replace(state, training=outcome)
+        self._state = dataclasses.replace(learnt, training=outcome)
         return outcome
 
-    def _learn(self, train: Any, earlier: DetectorState | None, params: Any = None) -> Self:
+    def _learn(self, train: Any, earlier: FittedDetector | None, params: Any = None) -> Self:
         tables = read_tables(train, self._parsed.reading, earlier.schema if earlier else None)
         seed, scored = int(self._params["seed"]), self._params.get("scored")
-        state = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params)
+        learnt = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params)
         for table in tables:
-            warn([*table.notes, *state.repairs(table)])
-        warn(state.notes)
-        self._state, self._unscored = state, tables if state.is_fleet else []
+            warn([*table.notes, *learnt.repairs(table)])
+        warn(learnt.notes)
+        self._state, self._unscored = learnt, tables if learnt.is_fleet else []
         return self
 
     def _tables(self, x: Any) -> list[Table]:
-        state = self._fitted_state()
-        tables = read_tables(x, state.reading_to_score(self._parsed.reading), state.schema)
+        learnt = self._learnt()
+        tables = read_tables(x, learnt.reading_to_score(self._parsed.reading), learnt.schema)
         if self._parsed.state_file:
             warn(["only streams carry on from the state file: this call starts afresh"])
         return tables
 
-    def _for_call(self, options: dict[str, Any]) -> tuple[DetectorState, AlarmOptions]:
-        state = self._fitted_state()
-        alarms, settings = self._parsed.for_call(options, state.fitted.method)
-        return state.retuned(**settings), alarms
+    def _for_call(self, options: dict[str, Any]) -> tuple[FittedDetector, AlarmOptions]:
+        learnt = self._learnt()
+        alarms, settings = self._parsed.for_call(options, learnt.fitted.method)
+        return learnt.retuned(**settings), alarms
 
     def _levels(
         self,
@@ -546,7 +546,7 @@ class Detector:
         quietly: bool = False,
     ) -> list[Level]:
         """The scores and alarms of the tables, end to end, under each of the scoring `settings`."""
-        monitor = Monitor(self._fitted_state(), options, settings)
+        monitor = Monitor(self._learnt(), options, settings)
         steps = [(table, monitor.whole(table)) for table in tables]
         warn([] if quietly else [note for _, step in steps for note in step.notes])
         return [
@@ -563,20 +563,20 @@ class Detector:
 
 
 def _findings(
-    state: DetectorState, table: Table, options: AlarmOptions, ranges: bool = False
+    learnt: FittedDetector, table: Table, options: AlarmOptions, ranges: bool = False
 ) -> Findings:
     """The alarms and intervals, with a warning if they should not be taken at face value."""
-    found = detect(state, table, options, ranges)
-    if state.is_training_data(table.values):
+    found = detect(learnt, table, options, ranges)
+    if learnt.is_training_data(table.values):
         warn(["this is the training data, whose faults may pass as normal: try jaxad.scan"])
     counts = (int(found.alarms.sum()), len(found.alarms), len(found.intervals))
-    warn([*found.notes, alarm_rate_warning(*counts, state.fitted.method)])
+    warn([*found.notes, alarm_rate_warning(*counts, learnt.fitted.method)])
     return found
 
 
-def _score_frame(state: DetectorState, table: Table, options: AlarmOptions) -> pd.DataFrame:
+def _score_frame(learnt: FittedDetector, table: Table, options: AlarmOptions) -> pd.DataFrame:
     """A line for each row, with the columns of `jaxad score`."""
-    found, columns = detect(state, table, options), dict[str, Any]()
+    found, columns = detect(learnt, table, options), dict[str, Any]()
     warn(found.notes)
     if table.groups is not None:
         columns["group"] = pd.Series(np.asarray(table.groups), dtype=object)
@@ -629,20 +629,18 @@ def load(
     """
     folder = Path(path).expanduser()
     if entity is not None or run_folder.is_one(folder):
-        state, chosen = detectors.restore_entity(folder, entity, method)
-        warn(state.notes)
+        learnt, chosen = detectors.restore_entity(folder, entity, method)
+        warn(learnt.notes)
     else:
-        state, chosen = detectors.restore(folder, method)
-    model = state.model if state.model in METHODS else state.fitted.method
+        learnt, chosen = detectors.restore(folder, method)
+    model = learnt.model if learnt.model in METHODS else learnt.fitted.method
     params = {name: value for name, value in chosen.items() if name not in FILE_OPTIONS}
-    detector = Detector(model, seed=state.seed, **params)
-    detector._state = state
+    detector = Detector(model, seed=learnt.seed, **params)
+    detector._state = learnt
     return detector
 
 
-def scan(
-    frame: Any, *, report: PathLike | None = None, **settings: Any
-) -> pd.DataFrame:
+def scan(frame: Any, *, report: PathLike | None = None, **settings: Any) -> pd.DataFrame:
     """Find the stretches of a table that are unlike the rest of it. This looks ahead.
 
     Args:
@@ -670,9 +668,9 @@ def scan(
     if state_file:
         raise JaxadError("scan reads the whole table at once, so it keeps no state: drop state")
     [table] = read_tables(frame, reading, None)
-    state = learn_to_scan(method, table, int(seed), settings.get("scored"))
-    found = detect(state, table, options, ranges=report is not None)
-    warn([*found.notes, *state.notes])
+    learnt = learn_to_scan(method, table, int(seed), settings.get("scored"))
+    found = detect(learnt, table, options, ranges=report is not None)
+    warn([*found.notes, *learnt.notes])
     if report is not None:
-        write_text(Path(report).expanduser(), render(state, table, found))
+        write_text(Path(report).expanduser(), render(learnt, table, found))
     return _interval_frame(found, table, options)

@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Int
 from jaxad.data.scaling import Scaler
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions
+from jaxad.io.read import read_tables
 from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
 from jaxad.models.base.neural import NeuralMethod, Window
 from jaxad.notes import warn
-from jaxad.io.read import read_tables
 from jaxad.pipeline import traced
-from jaxad.pipeline.fitted import DetectorState
+from jaxad.pipeline.fitted import FittedDetector
 from jaxad.saving.files import atomic_write
 
 # From the weights, an input, and the place in its block of the row that is asked about.
@@ -41,12 +41,12 @@ class Model:
         (['loss1', 'loss2'], (200, 2), (200, 5, 3))
     """
 
-    def __init__(self, state: DetectorState, reading: ReadOptions, group: str | None) -> None:
-        self._state, self._reading, self._group = state, reading, group
-        self._fitted = state.of(group)
+    def __init__(self, detector: FittedDetector, reading: ReadOptions, group: str | None) -> None:
+        self._detector, self._reading, self._group = detector, reading, group
+        self._fitted = detector.of(group)
 
     def __repr__(self) -> str:
-        return f"<Model of {self._state.model} for {self._channels} channels>"
+        return f"<Model of {self._detector.model} for {self._channels} channels>"
 
     @property
     def method(self) -> Method:
@@ -170,7 +170,7 @@ class Model:
             path: the file.
         """
         self._neural("network to export")
-        content, target, schema = traced.exported(self._fitted), Path(path), self._state.schema
+        content, target, schema = traced.exported(self._fitted), Path(path), self._detector.schema
         if (target := target.expanduser()).is_dir():
             raise JaxadError(f"{target} is a folder: name a file, such as model.stablehlo")
         if schema.counters or schema.sentinels or schema.resample:
@@ -185,7 +185,7 @@ class Model:
     def _neural(self, wanted: str) -> NeuralMethod:
         if not isinstance(self.method, NeuralMethod):
             raise JaxadError(
-                f"{self._state.model} is not a neural method, so it has no {wanted}:"
+                f"{self._detector.model} is not a neural method, so it has no {wanted}:"
                 " fit one that is, such as usad or tranad"
             )
         return self.method
@@ -199,14 +199,14 @@ class Model:
         jax.eval_shape(note_shapes, self._fitted.params, jnp.zeros((method.span, self._channels)))
         if not shapes:
             raise JaxadError(
-                f"the network of {self._state.model} shows no {kind} when it scores. One of your"
+                f"the network of {self._detector.model} shows no {kind} when it scores. One of your"
                 f' own does so with self.sow("intermediates", "{kind}", value)'
             )
         return shapes
 
     def _for_each_row(self, x: Any, of_row: OfRow, wanted: str) -> np.ndarray:
-        method, state = self._neural(wanted), self._state
-        tables = read_tables(x, state.reading_to_score(self._reading), state.schema)
+        method, detector = self._neural(wanted), self._detector
+        tables = read_tables(x, detector.reading_to_score(self._reading), detector.schema)
         # Where a window scores a block, it is worked out again for each of the block's rows.
         size = min(method.scoring_batch, 4 if method.block != 1 else 64)
         params = jax.device_put(self._fitted.params)
@@ -222,7 +222,7 @@ class Model:
         found = np.empty((sum(lengths), *one.shape[1:]), one.dtype)
         parts = np.split(found, np.cumsum(lengths[:-1], dtype=int))
         for table, part in zip(tables, parts, strict=True):
-            warn([*table.notes, *state.repairs(table)])
+            warn([*table.notes, *detector.repairs(table)])
             results = table.as_given(part)  # a view, in the order of time
             for group, members in table.runs():
                 self._check_group(group)
@@ -235,7 +235,7 @@ class Model:
         return found
 
     def _check_group(self, group: str | None) -> None:
-        if self._state.of(group) is not self._fitted:
+        if self._detector.of(group) is not self._fitted:
             raise JaxadError(
                 f"another model scores the group {group!r}: give each group's rows to its own,"
                 " which is detector.models_[group]"

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxad.errors import JaxadError
 from jaxad.io import Reader
-from jaxad.notes import warn
+from jaxad.notes import Note, warn
 from jaxad.pipeline.alarms import explanation_columns
 from jaxad.pipeline.monitor import Monitor, Step
 from jaxad.pipeline.notes import look_ahead_note, news, silence_notes
@@ -86,8 +86,9 @@ class Stream:
         """
         if self._ended:
             raise JaxadError("this stream has been flushed: start another with Detector.stream")
-        table, monitor, notes = self._reader.rows(rows), self._monitor, []
-        with self._file.held() if self._file else nullcontext((self._state, notes)) as (state, notes):
+        table, monitor = self._reader.rows(rows), self._monitor
+        held = self._file.held() if self._file else nullcontext((self._state, list[Note]()))
+        with held as (state, notes):
             state, step = monitor.step(state, table)
             state, silences = monitor.new_silences(state, step)
             if self._file:
@@ -116,7 +117,11 @@ class Stream:
 
     def _publish(self, step: Step) -> Float[np.ndarray, " time"]:
         """Set the attributes that describe these rows, and give their scores."""
-        [found], rows, order = step.levels, step.rows, slice(None, None, -1 if step.newest_first else 1)
+        [found], rows, order = (
+            step.levels,
+            step.rows,
+            slice(None, None, -1 if step.newest_first else 1),
+        )
         self.alarms = found.alarms[order].astype(int)
         self.channels = found.channels(self._monitor.detector.schema.channels)[order]
         groups = [] if rows.groups is None else list(rows.groups)

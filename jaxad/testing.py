@@ -19,14 +19,13 @@ from jaxad.data.scaling import Values
 from jaxad.errors import DivergenceError, JaxadError
 from jaxad.io import table_from_frame
 from jaxad.models import method_name
-from jaxad.models.base.method import DirectMethod, Method, Scores
+from jaxad.models.base.method import DirectMethod, Method, Scores, no_times
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.fit import fit
+from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import advance, series_errors
 from jaxad.pipeline.score import make_scorer
-from jaxad.models.base.method import no_times
-from jaxad.pipeline.fitted import DetectorState
 from jaxad.saving import detectors
 from jaxad.training.start import fresh_params
 
@@ -264,7 +263,7 @@ def scores_a_stream_as_it_scores_a_batch(model: FittedModel) -> None:
 
 def scores_the_same_after_saving_and_loading(model: FittedModel) -> None:
     schema = table_from_frame(TRAIN).schema
-    state = DetectorState(method_name(model.method), 0, model, schema)
+    state = FittedDetector(method_name(model.method), 0, model, schema)
     with tempfile.TemporaryDirectory() as folder:
         detectors.save(Path(folder), state, {})
         restored = detectors.restore(Path(folder), type(model.method))[0].fitted

@@ -4,7 +4,8 @@ import pytest
 import jaxad
 from jaxad import JaxadError
 from jaxad.io import table_from_frame
-from jaxad.scanning import scan_state
+from jaxad.models import make_method
+from jaxad.pipeline.learn import learn_to_scan
 from tests.plant import fleet, readings
 
 FAULT = slice(600, 606)
@@ -25,8 +26,8 @@ def test_the_reports_normal_range_leaves_out_the_faults():
     table = readings(1000)
     highest = table.heat.max()
     table.loc[600:630, "heat"] += 30
-    state = scan_state(table_from_frame(table))
-    assert state.common.normal_range[1, state.schema.channels.index("heat")] <= highest
+    found = learn_to_scan(make_method("auto_offline"), table_from_frame(table), 0, None)
+    assert found.fitted.normal_range[1, found.schema.channels.index("heat")] <= highest
 
 
 def test_compares_each_group_of_a_fleet_with_itself():

@@ -6,10 +6,11 @@ import pytest
 
 import jaxad
 from jaxad import Detector, JaxadError, JaxadWarning
-from jaxad.io import table_from_frame
+from jaxad.io import Reader, table_from_frame
 from jaxad.pipeline.alarms import AlarmOptions
+from jaxad.pipeline.intervals import latest_of
 from jaxad.pipeline.monitor import Monitor, detect
-from jaxad.saving import state_file
+from jaxad.saving import files, state_file
 from jaxad.saving.packing import pack, unpack
 from tests.plant import FIXTURES, faulty, fleet, readings
 
@@ -132,6 +133,7 @@ def test_a_damaged_foreign_or_newer_file_is_refused_and_left_alone(pca, path, mo
 def test_a_save_that_is_cut_short_leaves_the_earlier_state(pca, path, monkeypatch):
     stream = pca.stream(state=path)
     stream.update(TEST[:100])
+    stream = pca.stream(state=path)
 
     def interrupt(descriptor):
         raise KeyboardInterrupt
@@ -158,17 +160,67 @@ def test_packing_gives_back_every_kind_of_leaf():
 
 @pytest.mark.parametrize("options", [{}, {"min_rows": 5, "explain": True}, {"gap": 3}])
 def test_an_interval_that_goes_on_after_a_restart_is_given_again_whole(pca, path, options):
-    options, table = AlarmOptions(**options), table_from_frame(TEST)
-    latest = {}
+    options, detector = AlarmOptions(**options), pca._state
+    monitor, found = Monitor(detector, options), []
     for part in split(TEST, 190, *range(198, 222, 3)):
-        monitor = Monitor(pca._state, options)
-        state_file.load_state(path, monitor)
-        list(monitor.update(table_from_frame(part), last=False))
-        state_file.save_state(path, monitor)
-        assert all(one.stop >= part.index[0] for one in monitor.intervals())
-        latest |= {one.start: one for one in monitor.intervals()}
-    expected = detect(pca._state, table, options).intervals
+        file = state_file.StateFile(path, monitor)
+        with file.held() as (state, _):
+            state, step = monitor.step(state, Reader(detector.schema).rows(part))
+            file.save(state)
+        assert all(one.stop >= part.index[0] for one in step.levels[0].intervals)
+        found += step.levels[0].intervals
+    expected = detect(detector, table_from_frame(TEST), options).intervals
     assert max(one.alarms for one in expected) >= 10
-    for one, other in zip(latest.values(), expected, strict=True):
+    for one, other in zip(latest_of(found), expected, strict=True):
         np.testing.assert_equal(one._replace(peak=other.peak), other)
         assert one.peak == pytest.approx(other.peak, rel=1e-5)
+
+
+def test_two_streams_on_one_file_carry_on_from_each_other(pca, path):
+    streams, parts = [pca.stream(state=path) for _ in range(2)], split(TEST, 50, 51, 120, 200)
+    scores = np.concatenate([streams[at % 2].update(part) for at, part in enumerate(parts)])
+    np.testing.assert_allclose(scores, pca.decision_function(TEST), rtol=1e-5)
+    assert [one.name for one in path.parent.iterdir()] == ["state"]
+
+
+def test_a_row_writes_no_more_in_a_large_fleet(path):
+    detector, written = Detector("pca", window=3, group_column="pump").fit(fleet(70)), []
+    for groups in (3, 60):
+        rows, file = fleet(6, groups, seed=1), path.with_name(f"{groups}")
+        stream = detector.stream(state=file)
+        with pytest.warns(JaxadWarning) if groups > 3 else np.errstate():
+            stream.update(rows[:-groups])
+        before = file.stat().st_size
+        stream.update(rows.iloc[-groups])
+        written.append(file.stat().st_size - before)
+    assert 0 < written[1] < 1.05 * written[0]
+
+
+def test_an_append_that_was_cut_anywhere_gives_the_state_before_it(pca, path):
+    stream = pca.stream(state=path)
+    for part in split(TEST[:100], 50):
+        stream.update(part)
+    size = path.stat().st_size
+    stream.update(TEST[100:150])
+    content, expected = path.read_bytes(), unbroken(pca, split(TEST, 100))[100:]
+    for stop in (size + 1, size + 12, size + 200, len(content) - 1):
+        path.write_bytes(content[:stop])
+        assert restarted(pca, [TEST[100:]], path) == expected
+
+
+def test_an_emptied_file_starts_afresh_with_a_note(pca, path):
+    path.touch()
+    with pytest.warns(JaxadWarning, match="is empty: the series starts afresh"):
+        assert len(pca.stream(state=path).update(TEST)) == len(TEST)
+
+
+def test_what_a_killed_writer_left_is_swept_but_a_live_one_s_file_is_not(path):
+    left = path.with_name(".state.0123abcd.partial")
+    left.write_bytes(b"half")
+    with files.atomic_write(path) as live:
+        for one in (left, live.name):
+            if os.path.exists(one):
+                os.utime(one, (0, 0))
+        files.write_text(path, "another")
+        live.write(b"ours")
+    assert [one.name for one in path.parent.iterdir()] == ["state"] and path.read_text() == "ours"

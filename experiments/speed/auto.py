@@ -6,7 +6,7 @@ Run `python -m experiments.speed.auto [real] [normal] [faults] [speed]`; no word
 import json
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from experiments import detection
 from jaxad import runtime
 from jaxad.data.scaling import Values
 from jaxad.models import make_method
-from jaxad.models.base.method import Scores
+from jaxad.models.base.method import Params, Scores, no_times
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import OnlineScorer, series_errors
+from jaxad.pipeline.online import advance, series_errors, series_scores
+from jaxad.pipeline.score import make_scorer
 
 NOISES = ("white", "autocorrelated", "seasonal", "heavy_tailed", "with_flags")
 FAULTS = ("spike", "level_shift", "stuck", "rhythm", "correlation", "constant_moves")
@@ -32,7 +33,17 @@ def fit_auto(*runs: Values, **settings: Any) -> FittedModel:
 
 
 def score(model: FittedModel, values: Values) -> Scores:
-    return Scores(*map(np.concatenate, zip(*OnlineScorer(model).scores(values), strict=True)))
+    return Scores(*map(np.concatenate, zip(*series_scores(model, values), strict=True)))
+
+
+def streamed(model: FittedModel, parts: Iterable[Values]) -> Iterator[Scores]:
+    """The scores of each part of a series in turn."""
+    scorer, state, smoothing = make_scorer(model.method, model.params), Params(), Params()
+    for part in parts:
+        state, errors = advance(model, scorer, state, part, no_times(len(part)), last=False)
+        if errors is not None:
+            scores, smoothing = model.smooth(smoothing, errors)
+            yield scores
 
 
 def measure_real() -> dict[str, Any]:
@@ -153,11 +164,10 @@ def measure_speed() -> dict[str, Any]:
     rng = np.random.default_rng(0)
     long, wide = (rng.standard_normal(size, np.float32) for size in ((10**6, 50), (3000, 5000)))
     model = fit_auto(long[:25_000])
-    scorer = OnlineScorer(model, live=True)
 
     def stream() -> None:
-        for row in long[:1000]:
-            list(scorer.scores(row[None]))
+        for _ in streamed(model, long[:1000, None]):
+            pass
 
     return {
         "fit 25,000 x 38": _seconds(lambda: fit_auto(long[:25_000, :38])),
@@ -165,7 +175,7 @@ def measure_speed() -> dict[str, Any]:
         "fit 1,000,000 x 50": _seconds(lambda: fit_auto(long)),
         "fit 3,000 x 5,000": _seconds(lambda: fit_auto(wide)),
         "score 1,000,000 x 50": _seconds(
-            lambda: [part.rows for part in OnlineScorer(model).scores(long)]
+            lambda: [part.rows for part in series_scores(model, long)]
         ),
         "stream 1,000 x 50, a row at a time": _seconds(stream),
     }

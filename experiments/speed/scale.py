@@ -51,7 +51,7 @@ class Runner:
         """Train and score. Compiling is left out of the seconds."""
         from jaxad.models import make_method
         from jaxad.pipeline.fit import fit
-        from jaxad.pipeline.online import OnlineScorer
+        from jaxad.pipeline.online import series_scores
 
         method = make_method(self._case.model, **self._case.settings)
         result = fit(method, {name: [values] for name, values in self._series.items()})
@@ -59,7 +59,7 @@ class Runner:
         scored = sum(
             len(part.rows)
             for name, values in self._series.items()
-            for part in OnlineScorer(result.models[name]).scores(values, last=True)
+            for part in series_scores(result.models[name], values)
         )
         return {
             "epoch_s": result.timing.epoch_s[0],

@@ -71,7 +71,13 @@ def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> 
         _discard(sys.stdout)
     except (JaxadError, OSError) as error:
         note(f"error: {one_line(error)}")
-        return {DivergenceError: 1, NothingScored: 3}.get(type(error), 2)
+        return (
+            1
+            if isinstance(error, DivergenceError)
+            else 3
+            if isinstance(error, NothingScored)
+            else 2
+        )
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "out of memory" not in str(error).lower():
             raise  # XLA has no class of its own for that error

@@ -12,7 +12,6 @@ from jaxad.cli import flags, inputs, options, outputs
 from jaxad.cli.commands import Request
 from jaxad.cli.console import aligned, counted, printable, tell
 from jaxad.errors import JaxadError
-from jaxad.io import Table
 from jaxad.pipeline.alarms import Findings
 from jaxad.saving.files import as_json
 

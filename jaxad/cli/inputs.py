@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 from jaxad import runtime
 from jaxad.cli import flags, options
 from jaxad.cli.commands import Request
-from jaxad.errors import JaxadError
 from jaxad.cli.console import tell
+from jaxad.errors import JaxadError
 from jaxad.io import Reader, ReadOptions, Schema, Table, read_table
 from jaxad.io.clock import State
 from jaxad.io.column_names import locate
 from jaxad.models.base.method import Method
 from jaxad.pipeline.alarms import AlarmOptions
-from jaxad.pipeline.fitted import DetectorState, combinations, later_reading
+from jaxad.pipeline.fitted import FittedDetector, combinations, later_reading
 from jaxad.pipeline.monitor import Monitor
 from jaxad.saving import detectors, storage
 from jaxad.saving.state_file import StateFile
@@ -32,7 +32,7 @@ class Levels(NamedTuple):
 class Loaded(NamedTuple):
     """A detector, and how the command is to use it."""
 
-    detector: DetectorState
+    detector: FittedDetector
     levels: Levels
     reading: ReadOptions
     alarms: AlarmOptions
@@ -146,12 +146,12 @@ def _require(path: Path) -> None:
         raise JaxadError(f"{path} does not exist: check the name and the working folder")
 
 
-def _refuse_training_settings(request: Request, detector: DetectorState) -> None:
+def _refuse_training_settings(request: Request, detector: FittedDetector) -> None:
     method = detector.fitted.method
     kinds = flags.kinds(type(method))
     for name in map(flags.flag_name, request.rest):
         if name in kinds and name not in method.scoring_settings:
             raise JaxadError(
-                f"--{name} is fixed by training: give it to jaxad fit. Afterwards {state.model}"
+                f"--{name} is fixed by training: give it to jaxad fit. Afterwards {detector.model}"
                 f" allows --{', --'.join(method.scoring_settings)}"
             )

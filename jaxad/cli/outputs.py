@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.cli.commands import Request
+from jaxad.cli.console import NothingScored
 from jaxad.cli.csv_cells import cell, cells
 from jaxad.errors import JaxadError
-from jaxad.cli.console import NothingScored
 from jaxad.pipeline.alarms import AlarmOptions, explanation_columns
 from jaxad.pipeline.intervals import MISSING_ROWS, Interval
 from jaxad.pipeline.monitor import Step
@@ -104,7 +104,11 @@ class ScoreLines:
         if options.adaptive:
             formats["threshold"] = "%.7g"
         self._titles = [f"{title}{tag}" for tag in tags for title in formats]
-        silent = dict.fromkeys(formats, "") | {"score": "nan", "alarm": "1", "channels": MISSING_ROWS}
+        silent = dict.fromkeys(formats, "") | {
+            "score": "nan",
+            "alarm": "1",
+            "channels": MISSING_ROWS,
+        }
         self._silent = ",".join([*silent.values()] * len(tags))
         self._line = ",".join(["%s", *list(formats.values()) * len(tags)]) + "\n"
 

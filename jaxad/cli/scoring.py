@@ -50,7 +50,9 @@ class Tally:
         loaded, levels = self._loaded, [latest_of(found) for found in self.intervals]
         names, explain = loaded.detector.schema.channels, loaded.alarms.explain
         with outputs.writer(path) as write:
-            for line in outputs.interval_lines(levels, loaded.levels.varied, names, grouped, explain):
+            for line in outputs.interval_lines(
+                levels, loaded.levels.varied, names, grouped, explain
+            ):
                 write(line)
 
     def tell(self, counts: bool = True, report: Path | None = None) -> None:
@@ -65,7 +67,9 @@ class Tally:
                 note(f"{found} in {counted(self.rows, 'row')}{tag and f' {tag}'}{more}")
             method = loaded.detector.fitted.method
             typed = loaded.levels.settings[level].keys() & {"risk", "follow_drift"}
-            method = replace(method, **{name: loaded.levels.settings[level][name] for name in typed})
+            method = replace(
+                method, **{name: loaded.levels.settings[level][name] for name in typed}
+            )
             advice = alarm_rate_warning(alarms, self.rows, intervals, method)
             tell([advice], "" if counts else tag and f"{tag} ")
         outputs.require_scored(self.rows, self.left_out)
@@ -101,8 +105,10 @@ def _scoring(request: Request) -> Iterator[tuple[inputs.Loaded, Table, Iterator[
             silences, absent = monitor.silences(state, step.axis)
             for found in tally.intervals:
                 found += silences
-            tell([*notes, *absent, *silence_notes(silences), *monitor.shaper.waiting(state["rows"])])
-            tell([file and look_ahead_note(detector.model, detector.fitted.method)])
+            tell(
+                [*notes, *absent, *silence_notes(silences), *monitor.shaper.waiting(state["rows"])]
+            )
+            tell([look_ahead_note(detector.model, detector.fitted.method)] if file else [])
 
         yield loaded, first, steps(), tally
         sys.stdout.flush()
@@ -136,7 +142,10 @@ def report(request: Request) -> None:
     """One HTML file."""
     path, loaded = outputs.destination(request, default=options.Page.out), inputs.load(request)
     _require_one_level(loaded.levels)
-    table, tally = inputs.read(request.paths[1], loaded.reading, loaded.detector.schema), Tally(loaded)
+    table, tally = (
+        inputs.read(request.paths[1], loaded.reading, loaded.detector.schema),
+        Tally(loaded),
+    )
     tell([_POINTER_TO_SCAN] * loaded.detector.is_training_data(table.values))
     tally.add([_write_report(path, loaded, table, request.paths[1])])
     tally.tell(report=path)

@@ -15,7 +15,7 @@ from jaxad.cli.console import counted, note, say, tell
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table, read_runs
 from jaxad.models import make_method, method_class
-from jaxad.pipeline.fitted import DetectorState
+from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
 from jaxad.saving import detectors, storage
 
@@ -73,7 +73,7 @@ def _progress_bar() -> Iterator[Callable[[float], None]]:
         yield report
 
 
-def _tell(detector: DetectorState, tables: list[Table], paths: list[Path], folder: Path) -> None:
+def _tell(detector: FittedDetector, tables: list[Table], paths: list[Path], folder: Path) -> None:
     for table, path in zip(tables, paths, strict=True):
         source = f"{path}: " if len(paths) > 1 else ""
         tell([*table.notes, *detector.repairs(table)], source)

@@ -47,7 +47,10 @@ def upgraded(tree: State, monitor: Monitor) -> tuple[State, list[Note]]:
     series = {name or "": old["series"][str(at)] for at, name in enumerate(old["groups"])}
     state, offset = monitor.init(), reader.get("utc_offset")
     if reader["clock"]:
-        state["rows"]["axis"] = [reader["clock"], None if offset is None else str(int(offset // 60))]
+        state["rows"]["axis"] = [
+            reader["clock"],
+            None if offset is None else str(int(offset // 60)),
+        ]
     axis = Axis.restored(state["rows"]["axis"]) if reader["clock"] else None
     state["position"] = old["position"] + tree["extra"].get("bad_lines", 0)
     state["series"] = {name: _series(one, name) for name, one in series.items()}
@@ -83,11 +86,11 @@ def _rows(series: State | None, memory: State, monitor: Monitor, axis: Axis | No
         own["before"] = tick
     if memory.get("waiting"):
         kinds = (float, float, object, bool, object, int)
-        values, ticks, text, labels, groups, channel = (
+        parts: list[Any] = [
             None if part is None else np.array(part, kind)
             for part, kind in zip(memory["waiting"], kinds, strict=True)
-        )
-        assert ticks is not None and values is not None
+        ]
+        values, ticks, text, labels, groups, channel = parts
         text = np.full(len(ticks), "", object) if text is None else text
         rows = Rows(values, ticks, np.full(len(ticks), -1), text, labels, channel, groups)
         # A step that had leapt ahead was dropping all the readings after it.
@@ -126,8 +129,12 @@ def _series(old: State, name: str) -> State:
     tick = old["clock"]["tick"] * PER_SECOND
     if waiting := old["waiting"]:
         ticks, texts = waiting["seconds"] * PER_SECOND, waiting["texts"]
-        rows = Rows(waiting["values"], ticks, waiting["positions"], texts and np.array(texts, object))
-        state["waiting"] = rows._replace(groups=np.full(rows.size, name, object) if name else None).stored()
+        rows = Rows(
+            waiting["values"], ticks, waiting["positions"], texts and np.array(texts, object)
+        )
+        state["waiting"] = rows._replace(
+            groups=np.full(rows.size, name, object) if name else None
+        ).stored()
         tick = math.nan
     if not _is_ahead(tick):
         state["pace"] = {"tick": tick, "steps": old["clock"]["first_steps"]}

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from jaxad.notes import Note
+
 Values = Real[np.ndarray, "_time channel"]
 
 # Far beyond any real reading, yet small enough that float32 survives being squared twice.
@@ -117,7 +119,9 @@ def repairs(values: Values, scaler: Scaler, names: Sequence[str] | None = None) 
     }
     notes = [Note(kind, count) for kind, count in counts.items() if count]
     if scaler.blank.any() and len(values):
-        blank = ", ".join(names[i] if names else f"channel {i}" for i in np.flatnonzero(scaler.blank))
+        blank = ", ".join(
+            names[i] if names else f"channel {i}" for i in np.flatnonzero(scaler.blank).tolist()
+        )
         notes.insert(0, Note("not scored, being blank throughout training", detail=blank))
     return notes
 

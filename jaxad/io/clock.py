@@ -292,7 +292,9 @@ def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, 
 def first_note(kind: str, rows: Rows) -> Note:
     """A note that counts these rows, and gives the time of the first."""
     text = "" if rows.text is None else rows.text[0]
-    return Note(kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else "")
+    return Note(
+        kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else ""
+    )
 
 
 def disorder(
@@ -344,7 +346,9 @@ def absent_rows(
     before = np.concatenate([[state.get("tick", math.nan)], ticks[:-1]])
     front = np.fmax.accumulate(np.concatenate([[state.get("front", math.nan)], ticks]))
     # A front that stays more than a day ahead was a wrong date.
-    from_front = ((ticks > front[:-1]) | (front[:-1] - before < DAY)) & (before < front[:-1]) & dated
+    from_front = (
+        ((ticks > front[:-1]) | (front[:-1] - before < DAY)) & (before < front[:-1]) & dated
+    )
     elapsed = (ticks - np.where(from_front, front[:-1], before)) / PER_SECOND
     steps = state.get("steps", [])
     if not schema.step:  # Training left no step, so the series' own first steps give one.

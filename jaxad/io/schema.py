@@ -37,7 +37,7 @@ class Schema:
         blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
         version: 1 for a schema from before tables were reshaped, so that they still are not.
-        utc_offset: the minutes by which spelt-out zoned times were ahead of UTC.
+        zone: that of the times, by name or as minutes ahead of UTC; None for a wall clock.
         group_columns: for a fleet, the columns that say which group a row belongs to.
         name_columns: for a long table, the columns that name the series of `value_column`.
         further_values: a long table's other columns of readings.
@@ -74,7 +74,7 @@ class Schema:
     header_row: int | None = None
     sheet: int | str | None = None
     year_first: bool = False
-    utc_offset: int | None = None
+    zone: str | None = None
     group_columns: tuple[str, ...] = ()
     name_columns: tuple[str, ...] = ()
     value_column: str | None = None
@@ -173,6 +173,7 @@ class Table:
         groups: for a fleet, each row's group.
         stretch: for each row, how many excluded ranges lie before it; None if none were excluded.
         newest_first: whether the rows came newest first, and were reversed.
+        dropped: for each row that was left out for its impossible time, the row that follows it.
         first_row: for a block of a file, the number of rows in the blocks before it.
         channel: for a long table that is not yet pivoted, each row's channel, or -1 if it has
             none. `values` then has one column.
@@ -194,6 +195,7 @@ class Table:
     group_column: str | None = None
     stretch: Int[np.ndarray, " time"] | None = None
     newest_first: bool = False
+    dropped: Int[np.ndarray, " _row"] | None = None
     first_row: int = 0
     channel: Int[np.ndarray, " time"] | None = None
     lines: Int[np.ndarray, " time"] | None = None
@@ -215,7 +217,10 @@ class Table:
         return [Run(self.groups[rows[0]], rows) for rows in rows_by_code(codes)]
 
     def as_given(self, results: np.ndarray) -> np.ndarray:
-        """Results for each row, in the order in which the rows were given."""
+        """Results for each row that was given, in that order. A `dropped` row gets the lowest."""
+        if self.dropped is not None:
+            lowest = results.min(axis=0) if len(results) else 0
+            results = np.insert(results, self.dropped, lowest, axis=0)
         return results[::-1] if self.newest_first else results
 
     def describe(self) -> list[str]:

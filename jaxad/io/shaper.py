@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
@@ -100,10 +99,11 @@ class Shaper:
         if rows.channel is not None:
             rows = rows.where(rows.channel >= 0).in_order()
         elif may_turn and axis and rows.size > 2 and not self.schema.legacy:
-            if turned := is_newest_first(rows.ticks, [index for _, index in rows.runs()]):
-                rows = rows.take(slice(None, None, -1))
-                notes.append(Note("rows came newest first", detail="they were put in time order"))
-        if options.start or options.stop or options.exclude:
+            turned = is_newest_first(rows.ticks, [index for _, index in rows.runs()])
+        if turned:
+            rows = rows.take(slice(None, None, -1))
+            notes.append(Note("rows came newest first", detail="they were put in time order"))
+        if options.ranged:
             marks = rows.ticks if axis else rows.numbers * PER_SECOND
             kept, excluded = select_ranges(marks, axis, options, self.schema.day_first)
             if rows.size and not kept.any():
@@ -136,7 +136,9 @@ class Shaper:
         groups, ready = dict(groups), []
         for name, index in runs:
             own = groups.get(name, {})
-            groups[name], part = self._series(own, rows.take(index), state, axis, merger, last, notes)
+            groups[name], part = self._series(
+                own, rows.take(index), state, axis, merger, last, notes
+            )
             if part.size:
                 groups[name]["before"] = float(part.ticks[-1])
                 merged |= "merging" in groups[name]
@@ -228,7 +230,9 @@ class Shaper:
                 ticks = np.arange(len(ticks)) * step
             past = LastCount(*counts.get(name, ()))
             rows.values[at], past, was_reset = rates(rows.values[at], ticks, past)
-            counts[name] = list(past if by_time else past._replace(tick=past.tick - len(ticks) * step))
+            counts[name] = list(
+                past if by_time else past._replace(tick=past.tick - len(ticks) * step)
+            )
             if was_reset and not any(note.kind == "counters were reset" for note in notes):
                 detail = f"first {name}; such a row has no rate"
                 notes.append(Note("counters were reset", detail=detail))

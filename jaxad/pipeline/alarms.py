@@ -13,7 +13,15 @@ from jaxad.errors import JaxadError
 from jaxad.io.clock import State
 from jaxad.models.base.method import Errors, Scores
 from jaxad.notes import Note
-from jaxad.pipeline.intervals import LEAST_SHARE, MAX_ATTRIBUTED, MISSING_ROWS, Evidence, Interval, latest_of, worst_channels
+from jaxad.pipeline.intervals import (
+    LEAST_SHARE,
+    MAX_ATTRIBUTED,
+    MISSING_ROWS,
+    Evidence,
+    Interval,
+    latest_of,
+    worst_channels,
+)
 from jaxad.pipeline.model import FittedModel
 from jaxad.thresholds import Spot
 
@@ -153,7 +161,9 @@ class Thresholder:
         own = state["spot"]["threshold"] + self._margin if "spot" in state else self.model.threshold
         return float(self._rescaled(np.array(own)))
 
-    def step(self, state: State, errors: Errors, values: Values) -> tuple[State, Findings, Evidence]:
+    def step(
+        self, state: State, errors: Errors, values: Values
+    ) -> tuple[State, Findings, Evidence]:
         """The next state, the rows' scores and threshold crossings, and what lies behind those."""
         state = dict(state)
         scores, state["smoother"] = self.model.smooth(state.get("smoother", {}), errors)
@@ -166,7 +176,11 @@ class Thresholder:
         if self._sign and alarms.any():
             found, evidence = self._one_way(found, evidence)
         rescaled = self._rescaled(found.scores.astype(np.float64))
-        return state, found._replace(scores=rescaled, thresholds=self._rescaled(thresholds)), evidence
+        return (
+            state,
+            found._replace(scores=rescaled, thresholds=self._rescaled(thresholds)),
+            evidence,
+        )
 
     def _rescaled(self, scores: np.ndarray) -> np.ndarray:
         own = np.float64(self.model.threshold)

@@ -5,11 +5,11 @@ import functools
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxad.data.scaling import Values, repairs
 from jaxad.errors import JaxadError
@@ -19,7 +19,6 @@ from jaxad.notes import Note, summed
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin, without_first_rates
 from jaxad.settings import suggestion
-from jaxad.training.trainer import Reporter
 
 SCANNING_MODEL = "auto_offline"
 MAX_LEVELS = 100
@@ -49,7 +48,7 @@ class Member(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class DetectorState:
+class FittedDetector:
     """A fitted model or a fleet of them, with the names and ranges that make sense of scores.
 
     In a fleet, `fitted` is the model that the groups have in common.
@@ -128,7 +127,7 @@ class DetectorState:
             fitted = dataclasses.replace(fitted, scored=mask)
         return fitted.retuned(**settings)
 
-    def retuned(self, **settings: Any) -> "DetectorState":
+    def retuned(self, **settings: Any) -> "FittedDetector":
         """All that was learnt, under other scoring settings."""
         if not settings:
             return self

@@ -142,12 +142,12 @@ def find_holes(
     def place(row: int) -> list[Any]:
         return [int(rows.numbers[row]), None if rows.text is None else rows.text[row]]
 
-    start, count, found = state.get("start"), state.get("count", 0.0), []
+    start, count, found = state.get("start", []), state.get("count", 0.0), []
     blank = np.isnan(rows.values).all(axis=1)
     after_blank, alarms = np.append(count > 0, blank[:-1]), np.zeros(rows.size, bool)
     for row in np.flatnonzero(blank | (absent > 0)).tolist():
         if not after_blank[row]:
-            before = place(row - 1) if row else state.get("latest")
+            before = place(row - 1) if row else state.get("latest", place(row))
             start, count = before if absent[row] else place(row), 0.0
         count += float(absent[row] + blank[row])
         if count >= min_rows:

@@ -11,10 +11,10 @@ from jaxad.data.scaling import Values, normal_range
 from jaxad.errors import JaxadError
 from jaxad.io import Table
 from jaxad.models import METHODS, method_name
-from jaxad.models.base.method import DirectMethod, Method, SetAside, Times
-from jaxad.pipeline import fit, notes
+from jaxad.models.base.method import DirectMethod, Method, SetAside
 from jaxad.notes import Note
-from jaxad.pipeline.fitted import DetectorState, Member, TimedRun, fingerprint, scored_mask
+from jaxad.pipeline import fit, notes
+from jaxad.pipeline.fitted import FittedDetector, Member, TimedRun, fingerprint, scored_mask
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin
 from jaxad.pipeline.online import series_scores, times_of
@@ -60,7 +60,9 @@ class Learner:
         system = self._fit({_SINGLE: usable}, {_SINGLE: earlier})[_SINGLE]
         told = notes.set_aside_notes([(system, [run.origin for run in usable])])
         if scraps := len(runs) - len(usable):
-            told.append(Note(f"stretches of under {fewest:,} rows, too short to learn from", scraps))
+            told.append(
+                Note(f"stretches of under {fewest:,} rows, too short to learn from", scraps)
+            )
         return FittedSystems(system, self._kept(usable, KEPT_VALUES, fewest), {}, told)
 
     def fleet(
@@ -103,8 +105,7 @@ class Learner:
                 system = self._updated(earlier[name].fitted)
             groups[name] = Member(system, self._kept(own, allowance, 1))
         told = notes.set_aside_notes(
-            (systems[f"group {name}"], [run.origin for run in own])
-            for name, own in long.items()
+            (systems[f"group {name}"], [run.origin for run in own]) for name, own in long.items()
         )
         if short := [name for name in runs if groups[name].fitted is None]:
             told.append(notes.common_model_note(f"with under {needed:,} training rows", short))
@@ -184,11 +185,11 @@ def learn_tables(
     tables: Sequence[Table],
     seed: int = 0,
     scored: Any = None,
-    earlier: DetectorState | None = None,
+    earlier: FittedDetector | None = None,
     report: Reporter = lambda share: None,
     score_training: bool = True,
     params: Any = None,
-) -> DetectorState:
+) -> FittedDetector:
     """Fit `method` to separate runs of a system or a fleet, afresh or on top of `earlier` learning.
 
     With `score_training`, the state of one system keeps the scores of these rows. A fleet's never
@@ -213,7 +214,7 @@ def learn_tables(
         if score_training:
             training = _training_outcome(systems.common, tables)
     fingerprints = {fingerprint(table.values): len(table.values) for table in tables}
-    return DetectorState(
+    return FittedDetector(
         model,
         seed,
         systems.common,
@@ -226,7 +227,7 @@ def learn_tables(
     )
 
 
-def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> DetectorState:
+def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> FittedDetector:
     """The detector with which to score `table`, fitted on that very table."""
     detector = learn_tables(method, [table], seed, scored, score_training=False)
     # The stretches that were set aside are about to be reported as intervals.
@@ -234,7 +235,7 @@ def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> Detec
     return dataclasses.replace(detector, notes=told)
 
 
-def _check_continuation(model: str, method: Method, earlier: DetectorState) -> None:
+def _check_continuation(model: str, method: Method, earlier: FittedDetector) -> None:
     before = {"model": earlier.model, **dataclasses.asdict(earlier.fitted.method)}
     for name, value in {"model": model, **dataclasses.asdict(method)}.items():
         if value != before[name] and name not in (*_FREE_WHEN_CONTINUING, *method.scoring_settings):

@@ -90,7 +90,13 @@ class Monitor:
 
     def init(self) -> State:
         """The state before any row."""
-        return {"position": 0, "rows": self.shaper.init(), "series": {}, "silent": {}, "watched": None}
+        return {
+            "position": 0,
+            "rows": self.shaper.init(),
+            "series": {},
+            "silent": {},
+            "watched": None,
+        }
 
     def next_call(self, state: State) -> State:
         """The state for another delivery of rows, in which those given before are skipped."""
@@ -111,7 +117,9 @@ class Monitor:
 
     def flush(self, state: State) -> tuple[State, Step]:
         """End every series, and give the rows that were waiting for later ones."""
-        none = Rows(np.zeros((0, len(self.detector.schema.channels))), np.zeros(0), np.zeros(0, int))
+        none = Rows(
+            np.zeros((0, len(self.detector.schema.channels))), np.zeros(0), np.zeros(0, int)
+        )
         rows, shaped = self.shaper.shape(state["rows"], Shaped(none, None, []), str, last=True)
         return self._score(state | {"rows": rows}, shaped, last=True)
 
@@ -175,7 +183,9 @@ class Monitor:
             runs += [(group, slice(0)) for group in series if group not in present]
         for group, index in runs:
             if group not in series and len(series) >= MAX_OPEN_GROUPS:
-                raise JaxadError(f"there are over {MAX_OPEN_GROUPS:,} groups: check --group_column=")
+                raise JaxadError(
+                    f"there are over {MAX_OPEN_GROUPS:,} groups: check --group_column="
+                )
             if group and group not in series and group not in self.detector.groups:
                 unseen.append(group)
             own = series.get(group, {})

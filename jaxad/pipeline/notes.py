@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxad.data.scaling import Scaler, Values, row_parts
+from jaxad.data.scaling import Scaler, Values
 from jaxad.io import Schema, Table
 from jaxad.io.clock import NEVER_SCORED, SEEN
-from jaxad.pipeline.intervals import Interval
 from jaxad.io.column_names import listed
 from jaxad.models.base.method import Method
 from jaxad.notes import Note
+from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.model import FittedModel
 
 SET_ASIDE = "training rows that look like faults were set aside"

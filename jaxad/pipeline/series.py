@@ -1,6 +1,7 @@
 """One series from rows to findings: a single system's, or that of one group in a fleet."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class SeriesScorer:
         ]
         self._model, self._options, self._schema = levels[0], options, schema
         self._scorer = make_scorer(self._model.method, self._model.params, live=live)
-        self._unwanted = dict.fromkeys({"channel_scores", "expected"} - {*details})
+        self._unwanted: dict[str, Any] = dict.fromkeys({"channel_scores", "expected"} - {*details})
 
     def step(
         self, state: State, rows: Rows, axis: Axis | None, last: bool
@@ -75,7 +76,7 @@ class SeriesScorer:
         self, state: State, rows: Rows, errors: Errors, axis: Axis | None
     ) -> list[Findings]:
         """Each level's findings. It changes the top of `state`, which is the caller's own copy."""
-        options, holes, missing = self._options, [], None
+        options, holes, missing = self._options, list[intervals.Interval](), None
         if options.missing:
             dated = bool(axis and axis.kind == "M")
             state["pace"], absent = clock.absent_rows(
@@ -94,7 +95,12 @@ class SeriesScorer:
             own = before.get(str(level), {})
             judging, found, evidence = thresholder.step(own.get("alarms", {}), errors, rows.values)
             merging, stretches, counts = intervals.merge(
-                own.get("intervals", {}), rows, found.scores, found.alarms, evidence, options.gap or 0
+                own.get("intervals", {}),
+                rows,
+                found.scores,
+                found.alarms,
+                evidence,
+                options.gap or 0,
             )
             state["levels"][str(level)] = {"alarms": judging, "intervals": merging}
             stretches = [one for one in stretches if one.alarms >= options.min_rows] + holes
@@ -111,7 +117,9 @@ class SeriesScorer:
 
     def threshold(self, state: State) -> float:
         """What the next score will be compared with, at the first level."""
-        return self.thresholders[0].threshold(state.get("levels", {}).get("0", {}).get("alarms", {}))
+        return self.thresholders[0].threshold(
+            state.get("levels", {}).get("0", {}).get("alarms", {})
+        )
 
     def warm_up(self) -> None:
         """Compile now, so that the first real row is as quick as the rest."""

@@ -18,10 +18,10 @@ from jaxtyping import Bool, Float, Int
 from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
 from jaxad.io import Table
-from jaxad.pipeline.alarms import System
+from jaxad.pipeline.alarms import Findings
+from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.intervals import Interval
-from jaxad.pipeline.monitor import Findings
-from jaxad.pipeline.state import DetectorState
+from jaxad.pipeline.model import FittedModel
 from jaxad.report import traces
 from jaxad.report.traces import Trace, extreme_rows, finite
 
@@ -47,7 +47,7 @@ class _Series(NamedTuple):
 
     group: str | None
     rows: Int[np.ndarray, " time"]  # their positions in the table
-    system: System
+    model: FittedModel
     values: Values
     scores: Float[np.ndarray, " time"]
     thresholds: Float[np.ndarray, " time"] | None  # None if each channel has its own
@@ -57,11 +57,11 @@ class _Series(NamedTuple):
     def ranges(self, channel: int) -> Float[np.ndarray, "time 2"]:
         """What was expected of a channel in each row."""
         if self.expected is None:
-            return np.broadcast_to(self.system.normal_range[:, channel], (len(self.rows), 2))
+            return np.broadcast_to(self.model.normal_range[:, channel], (len(self.rows), 2))
         return self.expected[:, :, channel]
 
 
-def content(state: DetectorState, table: Table, found: Findings) -> dict[str, Any]:
+def content(detector: FittedDetector, table: Table, found: Findings) -> dict[str, Any]:
     """Each series' figures, highest intervals and traces. A fleet's worst group comes first.
 
     The findings must be those of `detect` with `ranges`.
@@ -75,7 +75,7 @@ def content(state: DetectorState, table: Table, found: Findings) -> dict[str, An
                 (one, min(max(stretches, _COARSEST_CLOSE_UP), _FINEST_CLOSE_UP))
             )
 
-    described, worst_first = [], _split(state, table, found)
+    described, worst_first = [], _split(detector, table, found)
     # The groups' scores are on one scale already.
     worst_first.sort(key=lambda series: (series.group in every, series.scores.max()), reverse=True)
     for rank, series in enumerate(worst_first):
@@ -145,18 +145,18 @@ def _texts(times: Any) -> list[str]:
     return times.astype(str).where(times.notna(), "").tolist()
 
 
-def _split(state: DetectorState, table: Table, found: Findings) -> list[_Series]:
+def _split(detector: FittedDetector, table: Table, found: Findings) -> list[_Series]:
     positions, runs = np.arange(len(table.values)), defaultdict(list)
     for group, rows in table.runs():
         runs[group].append(positions[rows])
     every_series = []
     for group, own in runs.items():
-        rows, system = np.concatenate(own), state.of(group)
+        rows, model = np.concatenate(own), detector.of(group)
         taken = slice(None) if group is None else rows  # a slice copies nothing
-        thresholds = None if system.fitted.method.per_channel else found.thresholds[taken]
+        thresholds = None if model.method.per_channel else found.thresholds[taken]
         expected = None if found.expected is None else found.expected[taken]
         columns = (table.values[taken], found.scores[taken], thresholds, found.alarms[taken])
-        every_series.append(_Series(group, rows, system, *columns, expected))
+        every_series.append(_Series(group, rows, model, *columns, expected))
     return every_series
 
 

@@ -13,23 +13,25 @@ from jaxad import __version__
 from jaxad.data.scaling import RANGE_TAIL
 from jaxad.errors import JaxadError
 from jaxad.io import Table
-from jaxad.pipeline.monitor import Findings
-from jaxad.pipeline.notes import alarm_rate_warning, repair_notes
-from jaxad.pipeline.state import DetectorState
+from jaxad.pipeline.alarms import Findings
+from jaxad.pipeline.fitted import FittedDetector
+from jaxad.pipeline.notes import alarm_rate_warning
 from jaxad.report.content import content, figures, highest_first, when
 
 _LISTED_WITHOUT_SCRIPT = 100
 _SCRIPTS = ("series.js", "charts.js", "gestures.js", "address.js", "report.js")
 
 
-def render(state: DetectorState, table: Table, found: Findings, *, title: str = "Readings") -> str:
-    """The page that shows what the detector in `state` has `found` in `table`, with ranges."""
+def render(
+    detector: FittedDetector, table: Table, found: Findings, *, title: str = "Readings"
+) -> str:
+    """The page that shows what the `detector` has `found` in `table`, with ranges."""
     if not (rows := len(table.values)):
         raise JaxadError("there are no rows to report on: give at least one")
-    data = content(state, table, found)
+    data = content(detector, table, found)
     script = "".join(map(_asset, _SCRIPTS))
     count, alarms = len(found.intervals), int(found.alarms.sum())
-    warning = alarm_rate_warning(alarms, rows, count, state.fitted.method)
+    warning: str | None = alarm_rate_warning(alarms, rows, count, detector.fitted.method)
     if warning and table.groups is not None:
         warning = f"in the whole fleet, {warning}"
     return Template(_asset("page.html")).substitute(
@@ -41,7 +43,7 @@ def render(state: DetectorState, table: Table, found: Findings, *, title: str = 
         ),
         warning=escape(f"{warning[0].upper()}{warning[1:]}.") if warning else "",
         plain_list=_plain_list(table, found),
-        notes="".join(f"<li>{escape(note)}</li>" for note in _notes(state, table, found)),
+        notes="".join(f"<li>{escape(note)}</li>" for note in _notes(detector, table, found)),
         version=__version__,
         style=_asset("report.css"),
         # With no "<" in it, nothing in the data can end its element.
@@ -67,8 +69,8 @@ def _summary(table: Table, found: Findings) -> dict[str, str]:
     return summary | figures(found.intervals, found.scores, found.alarms, table.channels)
 
 
-def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
-    model, method = state.fitted, state.fitted.method
+def _notes(detector: FittedDetector, table: Table, found: Findings) -> list[str]:
+    model, method = detector.fitted, detector.fitted.method
     if method.per_channel:
         threshold = "Each channel has a threshold of its own, so none is drawn. They were"
     elif table.groups is not None:
@@ -80,7 +82,7 @@ def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
     drift = "A system that has drifted since training alarms more often."
     if method.follow_drift:
         drift = "The score follows drift: a lasting change alarms once, and then counts as normal."
-    if state.model == "auto_offline":
+    if detector.model == "auto_offline":
         drift += " The score looks ahead, so it may pass the threshold beside an alarm too."
     settings = ", ".join(f"{name}={getattr(method, name)}" for name in method.scoring_settings)
     expected = "A channel's expected range is the detector's own for each row."
@@ -92,7 +94,7 @@ def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
         f" rows would alarm{' on each channel' * method.per_channel}. {drift}",
         f"{expected} A channel inside it can still cause an alarm, by its pattern or by being out"
         " of step with the others.",
-        f"Model: {state.model}, on {len(table.channels):,} channels, with {settings}.",
+        f"Model: {detector.model}, on {len(table.channels):,} channels, with {settings}.",
     ]
     if method.block != 1:
         notes.append("This model looks ahead: a row's score depends on later rows too.")
@@ -100,7 +102,7 @@ def _notes(state: DetectorState, table: Table, found: Findings) -> list[str]:
         notes.append("This model cannot tell channels apart, so it names none.")
     if model.scored is not None:
         notes.append(f"Only these are scored: {', '.join(np.array(table.channels)[model.scored])}.")
-    return [*notes, *table.notes, *repair_notes(state, table), *found.notes]
+    return [*notes, *found.notes]
 
 
 def _plain_list(table: Table, found: Findings) -> str:

@@ -16,7 +16,7 @@ from jaxad.io import Schema, table_from_frame
 from jaxad.models import METHODS, checked_class, make_method, method_class, method_name
 from jaxad.models.base.method import Method
 from jaxad.notes import Note
-from jaxad.pipeline.fitted import DetectorState, Member, TimedRun
+from jaxad.pipeline.fitted import FittedDetector, Member, TimedRun
 from jaxad.pipeline.model import FittedModel
 from jaxad.saving import run_folder, storage
 from jaxad.saving.packing import pack, unpack
@@ -24,34 +24,34 @@ from jaxad.saving.packing import pack, unpack
 FORMAT_VERSION = 3
 
 
-def save(folder: Path, state: DetectorState, params: dict[str, Any]) -> None:
-    """Save `state`, and the `params` that its user chose, in place of any detector there."""
-    tree = state.fitted.to_tree() | _kept_tree(state.kept_runs)
+def save(folder: Path, detector: FittedDetector, params: dict[str, Any]) -> None:
+    """Save `detector`, and the `params` that its user chose, in place of any detector there."""
+    tree = detector.fitted.to_tree() | _kept_tree(detector.kept_runs)
     fields = {
         "format_version": FORMAT_VERSION,
         "jaxad_version": __version__,
-        "model": state.model,
-        "seed": state.seed,
-        "settings": dataclasses.asdict(state.fitted.method),
+        "model": detector.model,
+        "seed": detector.seed,
+        "settings": dataclasses.asdict(detector.fitted.method),
         "chosen": params,
-        "schema": state.schema.to_json(),
+        "schema": detector.schema.to_json(),
         "epochs": tree.pop("epochs"),
         "threshold": tree.pop("threshold"),
-        "groups": list(state.groups),
-        "fingerprints": state.fingerprints,
+        "groups": list(detector.groups),
+        "fingerprints": detector.fingerprints,
     }
     groups = {
         str(index): _kept_tree(kept_runs) | {"system": fitted and fitted.to_tree()}
-        for index, (fitted, kept_runs) in enumerate(state.groups.values())
+        for index, (fitted, kept_runs) in enumerate(detector.groups.values())
     }
     tree["groups"] = pack(groups) if groups else None
-    tree["training"] = None if groups else state.training
+    tree["training"] = None if groups else detector.training
     storage.write(folder, fields, tree)
 
 
 def restore(
     folder: Path, method_type: type[Method] | None = None
-) -> tuple[DetectorState, dict[str, Any]]:
+) -> tuple[FittedDetector, dict[str, Any]]:
     """What `save` was given. A user's own method needs its class, as a file never picks code."""
     manifest, tree = storage.read(folder, FORMAT_VERSION)
     model = _saved_method(folder, manifest["model"], method_type)
@@ -63,10 +63,15 @@ def restore(
             manifest, tree, method_class(model) if isinstance(model, str) else model
         )
     method = _with_settings(folder, model, manifest)
-    common = FittedModel.from_tree(tree | {name: manifest[name] for name in ("epochs", "threshold")}, method)
+    common = FittedModel.from_tree(
+        tree | {name: manifest[name] for name in ("epochs", "threshold")}, method
+    )
     trees = tree["groups"].values()
-    groups = [Member(one["system"] and FittedModel.from_tree(one["system"], method), _kept(one)) for one in trees]
-    state = DetectorState(
+    groups = [
+        Member(one["system"] and FittedModel.from_tree(one["system"], method), _kept(one))
+        for one in trees
+    ]
+    detector = FittedDetector(
         method_name(method),
         manifest["seed"],
         common,
@@ -76,20 +81,20 @@ def restore(
         dict(zip(manifest["groups"], groups, strict=True)),
         manifest["fingerprints"],
     )
-    return state, _unusual(method) | manifest["chosen"]
+    return detector, _unusual(method) | manifest["chosen"]
 
 
 def restore_entity(
     folder: Path, entity: str | None, method_type: type[Method] | None = None
-) -> tuple[DetectorState, dict[str, Any]]:
+) -> tuple[FittedDetector, dict[str, Any]]:
     """As `restore`, for an entity in an experiment's folder. Its channels go by position."""
     index, tree = run_folder.read(folder, entity)
     method = _with_settings(folder, _saved_method(folder, index["model"], method_type), index)
     fitted = FittedModel.from_tree(tree, method)
     schema = table_from_frame(np.eye(2, len(fitted.scaler.scale))).schema
     notes = tuple(map(Note, index["notes"]))
-    state = DetectorState(method_name(method), index["seed"], fitted, schema, notes=notes)
-    return state, _unusual(method)
+    detector = FittedDetector(method_name(method), index["seed"], fitted, schema, notes=notes)
+    return detector, _unusual(method)
 
 
 def _with_settings(folder: Path, model: str | type[Method], manifest: dict[str, Any]) -> Method:

@@ -16,7 +16,7 @@ _ALIGNMENT = 16
 
 
 def pack(tree: dict[str, Any]) -> Packed:
-    """Nested dictionaries with text keys, whose leaves are arrays of numbers or text, or JSON values.
+    """Nested dictionaries with text keys, whose leaves are arrays or JSON values.
 
     The bytes are the length of a JSON outline of the tree, that outline, and the arrays.
     """

@@ -50,7 +50,7 @@ class StateFile:
             raise JaxadError(f"cannot keep a state in {self._name}, since {parent} is a file")
         busy = f"{self._name} is in use by another job: let that end, or give each its own state"
         with files.locked(path.with_name(f".{path.name[:200]}.lock"), WAIT_SECONDS, busy):
-            notes = []
+            notes: list[Note] = []
             if (stamp := self._stamped()) not in (None, self._stamp):  # Another has written it.
                 self._saved, notes = self._read()
                 self._stamp, self._room = stamp, 0
@@ -88,7 +88,9 @@ class StateFile:
     def _read(self) -> tuple[State, list[Note]]:
         name = self._name
         if not self._path.is_file():
-            raise JaxadError(f"{name} is not a file: a state is kept in one, so choose another name")
+            raise JaxadError(
+                f"{name} is not a file: a state is kept in one, so choose another name"
+            )
         try:
             content = self._path.read_bytes()
         except OSError as error:
@@ -129,7 +131,8 @@ class StateFile:
         for setting, value in self._settings().items():
             if (saved := tree["settings"].get(setting, value)) != value:
                 raise JaxadError(
-                    f"{name} was written with {setting} {saved}, not {value}: keep to that, {_AFRESH}"
+                    f"{name} was written with {setting} {saved}, not {value}:"
+                    f" keep to that, {_AFRESH}"
                 )
 
     def _settings(self) -> dict[str, str]:
@@ -154,7 +157,7 @@ def _record(tree: State) -> bytes:
 
 def _records(content: bytes) -> list[State]:
     """The trees in a file, or none if it is damaged anywhere but in a last appended record."""
-    trees, stop = [], len(_FIRST_LINE)
+    trees, stop = list[State](), len(_FIRST_LINE)
     while (start := stop + _HEAD.size) <= len(content):
         length, checksum = _HEAD.unpack_from(content, stop)
         record, stop = content[start : start + length], start + length

@@ -1,13 +1,17 @@
 """--state: any way of splitting a series between calls gives the results of one call."""
 
 import io
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.plant import NAMES, command, faulty, readings
+from jaxad.cli import main
+from jaxad.saving import state_file
+from tests.fixtures import states
+from tests.plant import FIXTURES, NAMES, command, faulty, readings
 
 
 def call(name, text, *flags):
@@ -68,13 +72,11 @@ class Pipe(io.BytesIO):
         return b"".join(self.readline() for _ in range(70))
 
 
-@pytest.mark.parametrize("step", ["jaxad.cli.streaming.save_state", "sys.stdout.write"])
+@pytest.mark.parametrize("step", ["_record", "sys.stdout.write"])
 @pytest.mark.parametrize("survived", [0, 2])
 def test_a_stream_that_dies_at_any_step_loses_and_repeats_no_row(here, monkeypatch, step, survived):
-    from jaxad.cli import main, streaming
-
     out, calls = io.StringIO(), []
-    owner, name = (out, "write") if step == "sys.stdout.write" else (streaming, "save_state")
+    owner, name = (out, "write") if step == "sys.stdout.write" else (state_file, step)
     real = getattr(owner, name)
 
     def mortal(*arguments):
@@ -118,3 +120,59 @@ def test_blocks_give_the_results_and_notes_of_the_whole_file(monkeypatch):
         result = command(name, "model", "long.csv", "--explain")
         pd.testing.assert_frame_equal(result.table, expected.table, rtol=1e-4)
         assert result.err == expected.err and "last value: 30\n" in result.err
+
+
+def test_a_second_job_is_refused_while_the_first_has_the_file(monkeypatch):
+    monkeypatch.setattr(state_file, "WAIT_SECONDS", 0)
+    results = []
+
+    class Interrupted(Pipe):
+        def read1(self, size=-1):
+            results.append(call("detect", csv(faulty())))
+            return super().read1(size)
+
+    first = command("stream", "model", "--state=state", stdin=Interrupted(csv(faulty()[:60])))
+    assert all(one.status == 2 and "in use by another job" in one.err for one in results)
+    assert results
+    assert_whole([first, call("score", csv(faulty()))])
+
+
+def test_a_call_that_can_score_none_of_its_new_rows_does_not_end_as_a_healthy_one():
+    frame = faulty()
+    call("detect", csv(frame[:100]))
+    assert call("detect", csv(frame[:100])).status == call("detect", csv(frame[:0])).status == 0
+    for name in ("detect", "score", "stream"):
+        result = call(name, csv(readings(80, seed=7)))
+        assert result.status == 3 and "with other readings: 80" in result.err
+    result = call("detect", csv(states.with_wrong_year(frame[:150])))
+    assert (
+        result.status == 0 and "in 49 rows; 1 row left out" in result.err and "2099" in result.err
+    )
+
+
+def released_state(shape, name):
+    saved = FIXTURES / "states_format1" / shape
+    shutil.rmtree("model")
+    shutil.copytree(saved / "model", "model")
+    shutil.copy(saved / f"{name}.state", "state")
+    return saved
+
+
+@pytest.mark.parametrize("name", ["score", "detect"])
+@pytest.mark.parametrize("shape", states.FIT_FLAGS)
+def test_a_state_of_format_1_carries_on_as_it_did(shape, name):
+    expected = pd.read_csv(released_state(shape, "open") / f"{name}.csv")
+    result = call(name, csv(states.tables(shape)[2]), *states.FLAGS)
+    found = pd.read_csv(io.StringIO(result.out))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-3)
+    assert "left out" not in result.err and "other readings" not in result.err
+
+
+@pytest.mark.parametrize("shape", states.FIT_FLAGS)
+def test_a_state_of_format_1_that_a_wrong_year_has_blinded_recovers(shape):
+    expected = pd.read_csv(released_state(shape, "blinded") / "score.csv")
+    result = call("score", csv(states.tables(shape)[2]), *states.FLAGS)
+    assert "a time in the future" in result.err
+    keys = [name for name in ("group", "time") if name in expected]
+    assert len(expected.merge(result.table, on=keys)) == len(expected)
+    assert "(missing rows)" not in result.out and result.table.alarm.any()

@@ -8,7 +8,7 @@ from jaxad.data.scaling import Scaler
 from jaxad.data.windows import downsample, lay_out
 from jaxad.nn.xla import gather
 from jaxad.pipeline.fit import fit
-from jaxad.pipeline.online import OnlineScorer
+from jaxad.pipeline.online import series_scores
 from jaxad.training import chunks
 from tests.helpers import tiny
 
@@ -56,9 +56,7 @@ def test_long_windows_take_little_more_memory_than_the_series():
     tracemalloc.start()
     try:
         model = fit(method, {"plant": [values]}).models["plant"]
-        scored = sum(
-            len(part.rows) for part in OnlineScorer(model).scores(values[:50_000], last=True)
-        )
+        scored = sum(len(part.rows) for part in series_scores(model, values[:50_000]))
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

@@ -6,13 +6,13 @@ from sklearn.linear_model import Ridge
 
 import jaxad
 from experiments.speed import auto as benchmark
-from experiments.speed.auto import FAULTS, NOISES, fit_auto, noise, plant, respond, score
+from experiments.speed.auto import FAULTS, NOISES, fit_auto, noise, plant, respond, score, streamed
 from jaxad import thresholds
 from jaxad.errors import JaxadError
 from jaxad.models import make_method
 from jaxad.models.auto import legacy, profile, training, views
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import OnlineScorer, series_errors
+from jaxad.pipeline.online import series_errors
 from tests.helpers import waves
 
 
@@ -215,10 +215,9 @@ def test_a_stream_equals_a_batch_at_any_window(window, monkeypatch):
     train, test, _, _ = plant("constant_moves", seed=0)
     test[380:430, 0] = test[380, 0]
     model = fit_auto(train[:800], window=window)
-    scorer = OnlineScorer(model, live=True)
     parts = np.split(test, [1, 2, 3, 30, *range(390, 420), 799])
-    streamed = np.concatenate([found.rows for part in parts for found in scorer.scores(part)])
-    np.testing.assert_allclose(streamed, score(model, test).rows, rtol=1e-4, atol=1e-6)
+    rows = np.concatenate([found.rows for found in streamed(model, parts)])
+    np.testing.assert_allclose(rows, score(model, test).rows, rtol=1e-4, atol=1e-6)
 
 
 def test_held_out_rows_set_the_threshold_if_asked():

@@ -8,7 +8,6 @@ from jaxad import thresholds
 from jaxad.models import make_method
 from jaxad.nn.prng import PRNGKey
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import Smoother
 from tests.helpers import tiny, whole_batch
 from tests.models import numpy_networks as plain
 
@@ -60,7 +59,7 @@ def test_a_poor_forecast_of_the_first_row_raises_no_alarm():
     normal, errors = np.random.default_rng(0).exponential(size=(2, 1000, 3))
     errors[0] = 5
     model = FittedModel.calibrated(make_method("lstm_ndt"), None, {}, 0, normal)
-    for scores in (model.scores(errors), Smoother(model)(errors)):
+    for scores in (model.scores(errors), model.smooth({}, errors)[0]):
         assert not model.alarms(scores)[:100].any()
 
 

@@ -8,9 +8,9 @@ import pytest
 import jaxad
 from jaxad.io import table_from_frame
 from jaxad.models import make_method
+from jaxad.pipeline.alarms import Findings
 from jaxad.pipeline.intervals import Interval
-from jaxad.pipeline.monitor import Findings
-from jaxad.pipeline.state import learn_tables
+from jaxad.pipeline.learn import learn_tables
 from jaxad.report import traces
 from jaxad.report.content import MAX_INTERVALS, content, figures
 from tests.plant import FAULT, NAMES, command, faulty, fleet, readings
