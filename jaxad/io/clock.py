@@ -292,7 +292,9 @@ def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, 
 def first_note(kind: str, rows: Rows) -> Note:
     """A note that counts these rows, and gives the time of the first."""
     text = "" if rows.text is None else rows.text[0]
-    return Note(kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else "")
+    return Note(
+        kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else ""
+    )
 
 
 def disorder(

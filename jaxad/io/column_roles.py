@@ -361,8 +361,7 @@ def counts_rows(name: str, cells: pd.Series, groups: Codes) -> bool:
             return False
         steps = pd.Series(numbers).groupby(groups[rows]).diff().dropna()
         steps *= np.sign(steps.median())  # Rows may come newest first.
-        if named and not (steps > 0).mean() >= 0.99 and not (steps == 1).mean() >= 0.9:
-            return False
-        if not named and not ((steps > 0).all() and (steps == 1).mean() >= 0.9):
+        rising, by_one = (steps > 0).mean(), (steps == 1).mean() >= 0.9
+        if not ((by_one and (named or rising == 1)) or (rising >= 0.99 and suggests(name, "id"))):
             return False
     return named or not suggests(name, "counter", "gauge", "value")

@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from jaxad.io.parse_numbers import Part, Unit, number_in
 from jaxad.io.parse_times import Times
 from jaxad.io.plan import Plan, series_parts, split_options
 from jaxad.io.schema import Schema, check_channels
+from jaxad.io.timeline import training_zone
 from jaxad.notes import Note
 
 _LABVIEW_MARGINS = ("X_Value", "Comment")  # It writes these whether or not they are used.
@@ -60,10 +60,7 @@ def infer_schema(
         raise JaxadError(_no_readings(grid, left_out))
     channels = tuple(part.name for part in parts)
     notes = [Note("columns of text were left out", detail=listed(list(texts)))] if texts else []
-    day_first, offset = times.day_first if times else None, None
-    spelt = times and grid.columns[plan.time[0]].dtype.kind != "M"
-    if times and spelt and isinstance(zone := getattr(times.time, "tz", None), timezone):
-        offset = zone.utcoffset(None) // timedelta(minutes=1)
+    day_first = times.day_first if times else None
     schema = Schema(
         channels=channels,
         named=grid.named or long,
@@ -86,7 +83,7 @@ def infer_schema(
         header_row=int(options.header_row or 0) or None,
         sheet=options.sheet,
         year_first=bool(times and times.year_first),
-        utc_offset=offset,
+        zone=training_zone(times),
         group_columns=plan.titles(plan.shape.groups),
         name_columns=plan.titles(plan.shape.names),
         value_column=plan.titles(plan.shape.values)[0] if long else None,

@@ -245,11 +245,11 @@ class Converter:
         ]
         if wrong:
             count, own = int(np.isin(codes, wrong).sum()), units.split_unit(cells[wrong[0]])[1]
-            why = f"is not a number: if it means no reading, give it to --na_values={self._cure}"
+            why = "is not a number: if it means no reading, give it to --na_values="
             if unit.name and own and own != unit.name:
                 why = f"is in {own}, which does not convert to the column's {unit.name}: mend it"
             others = f" ({count:,} cells there are not)" if count > 1 else ""
-            raise JaxadError(_fault(grid, words, wrong[0], why + others))
+            raise JaxadError(_fault(grid, words, wrong[0], why + self._cure + others))
         if any(number.scale != 1 and number.value for number in spelt):
             notes.append(_units_note(part.name, unit))
         self._own_signs.setdefault(part.name, set()).update(signs := proven_signs(spelt))

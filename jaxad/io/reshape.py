@@ -22,7 +22,9 @@ def reshape(table: Table, options: ReadOptions, training: bool) -> Table:
     given = shaper.select(table)
     if training:
         learnt: list[Note] = []
-        shaper = Shaper(_learn(given.rows._replace(stretch=None), given.axis, shaper, learnt), options)
+        shaper = Shaper(
+            _learn(given.rows._replace(stretch=None), given.axis, shaper, learnt), options
+        )
         given = given._replace(notes=given.notes + learnt)
     _, (rows, axis, found, newest_first, merged) = shaper.shape(
         shaper.init(), given, table.place, last=True

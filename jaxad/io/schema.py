@@ -37,7 +37,7 @@ class Schema:
         blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
         version: 1 for a schema from before tables were reshaped, so that they still are not.
-        utc_offset: the minutes by which spelt-out zoned times were ahead of UTC.
+        zone: that of the times, as `timeline.zone_name` gives it.
         group_columns: for a fleet, the columns that say which group a row belongs to.
         name_columns: for a long table, the columns that name the series of `value_column`.
         further_values: a long table's other columns of readings.
@@ -74,7 +74,7 @@ class Schema:
     header_row: int | None = None
     sheet: int | str | None = None
     year_first: bool = False
-    utc_offset: int | None = None
+    zone: str | None = None
     group_columns: tuple[str, ...] = ()
     name_columns: tuple[str, ...] = ()
     value_column: str | None = None
@@ -178,6 +178,7 @@ class Table:
             none. `values` then has one column.
         lines: where a file has each row, as it was read.
         skipped: the lines of a pipe before these rows that could not be read, and why.
+        dropped: for each row that the clock left out, how many of these rows came before it.
     """
 
     values: Float[np.ndarray, "time channel"]
@@ -198,6 +199,7 @@ class Table:
     channel: Int[np.ndarray, " time"] | None = None
     lines: Int[np.ndarray, " time"] | None = None
     skipped: tuple[tuple[int, str], ...] = ()
+    dropped: Int[np.ndarray, " _row"] | None = None
 
     def place(self, row: int) -> str:
         """Where a row stood when it was read."""

@@ -136,7 +136,9 @@ class Shaper:
         groups, ready = dict(groups), []
         for name, index in runs:
             own = groups.get(name, {})
-            groups[name], part = self._series(own, rows.take(index), state, axis, merger, last, notes)
+            groups[name], part = self._series(
+                own, rows.take(index), state, axis, merger, last, notes
+            )
             if part.size:
                 groups[name]["before"] = float(part.ticks[-1])
                 merged |= "merging" in groups[name]
@@ -228,7 +230,9 @@ class Shaper:
                 ticks = np.arange(len(ticks)) * step
             past = LastCount(*counts.get(name, ()))
             rows.values[at], past, was_reset = rates(rows.values[at], ticks, past)
-            counts[name] = list(past if by_time else past._replace(tick=past.tick - len(ticks) * step))
+            counts[name] = list(
+                past if by_time else past._replace(tick=past.tick - len(ticks) * step)
+            )
             if was_reset and not any(note.kind == "counters were reset" for note in notes):
                 detail = f"first {name}; such a row has no rate"
                 notes.append(Note("counters were reset", detail=detail))

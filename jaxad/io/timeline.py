@@ -145,7 +145,9 @@ def may_repeat(tick: float) -> bool:
     if (tick // DAY) % 7 != 3 or not HOUR <= tick % DAY < 4 * HOUR:  # 1970 began on a Thursday.
         return False
     sunday = _EPOCH + timedelta(days=tick // DAY)
-    return (sunday.month == 10 and sunday.day >= 25) or (sunday.month in (4, 11) and sunday.day <= 7)
+    return (sunday.month == 10 and sunday.day >= 25) or (
+        sunday.month in (4, 11) and sunday.day <= 7
+    )
 
 
 def later_times(
@@ -209,7 +211,11 @@ class TimeReader:
             self._schema = dataclasses.replace(self._schema, day_first=times.day_first)
         ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, pd.Timedelta]
         ways.append(lambda text: pd.Timedelta(f"{text}:00"))
-        ways += [functools.partial(_since_1970, zone, scale) for zone in (None, UTC) for scale in (1, 1e3, 1e6, 1e9)]
+        ways += [
+            functools.partial(_since_1970, zone, scale)
+            for zone in (None, UTC)
+            for scale in (1, 1e3, 1e6, 1e9)
+        ]
         ways += [functools.partial(_strptime, spelling) for spelling in self._spellings(text)]
         time = times.time[0]
         self._quick = next((way for way in ways if self._quickly(way, text) == time), None)
@@ -303,9 +309,7 @@ def _bound(
             break
     if time is None:
         wanted = {"M": "a time such as 2025-03-01 or 2025-03-01T12:00", "m": "a time such as 12:00"}
-        what = (
-            wanted.get(axis.kind, "a number") if axis else "a row number, as there are no times"
-        )
+        what = wanted.get(axis.kind, "a number") if axis else "a row number, as there are no times"
         raise JaxadError(f"--{flag} has {quoted(text)}, which must be {what}")
     if axis and axis.kind == "M":  # Without a zone on either side, the wall clock is meant.
         if time.tz is None and axis.zone:

@@ -1,10 +1,12 @@
 import io
+import itertools
 
 import numpy as np
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, RowReader, read_table
+from jaxad.io import Reader, ReadOptions, Shaper, Table, read_table
+from tests.io.exports import BadLine, Row
 
 
 @pytest.fixture
@@ -38,11 +40,44 @@ def refusal(read):
     return refusal
 
 
+class Lines:
+    """A pipe whose lines arrive one by one."""
+
+    def __init__(self, data):
+        self.lines = iter(data.splitlines(keepends=True))
+
+    def read(self, size):
+        return next(self.lines, b"")
+
+
+def shaped_rows(pipe, schema, options):
+    shaper, rows = Shaper(schema, options), []
+    state, reader = shaper.init(), Reader(schema, options)
+    for table in itertools.chain(reader.pipe(pipe), [None]):
+        last, table = (
+            table is None,
+            table or Table(np.zeros((0, len(schema.channels))), schema.channels, schema),
+        )
+        rows += [BadLine(*line) for line in table.skipped]
+        state, (found, axis, *_) = shaper.step(state, table, last=last, may_turn=False)
+        times = axis.to_index(found.ticks) if axis else None
+        parts = (found.values, found.text, found.groups, times)
+        rows += [Row(*(None if p is None else p[i] for p in parts)) for i in range(found.size)]
+    return rows
+
+
 @pytest.fixture
 def stream():
+    """The rows of a pipe, which must be the same whether its lines come at once or one by one."""
+
     def stream(content, schema, **options):
         data = content.encode() if isinstance(content, str) else content
-        return list(RowReader(io.BytesIO(data), schema, ReadOptions(**options)))
+        at_once, slowly = (
+            shaped_rows(pipe, schema, ReadOptions(**options))
+            for pipe in (io.BytesIO(data), Lines(data))
+        )
+        np.testing.assert_equal(at_once, slowly)
+        return slowly
 
     return stream
 

@@ -1,7 +1,12 @@
 """Generated tables in the shapes that monitoring tools export."""
 
+from collections import namedtuple
+
 import numpy as np
 import pandas as pd
+
+Row = namedtuple("Row", "values time_text group time")
+BadLine = namedtuple("BadLine", "line_number message")
 
 ROWS = 120
 TIMES = pd.date_range("2025-03-13", periods=ROWS, freq="5min")

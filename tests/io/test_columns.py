@@ -113,7 +113,7 @@ def test_a_schema_survives_json(read):
     schema = read(TRAIN.replace(".5,", ".5 bar,"), na_values="x").schema
     saved = json.loads(json.dumps(schema.to_json()))
     assert Schema.from_json(saved) == schema and schema.units == {"a": "bar"}
-    for damaged in ({}, saved | {"channels": 3}, saved | {"states": []}, saved | {"format": 3}):
+    for damaged in ({}, saved | {"channels": 3}, saved | {"states": []}, saved | {"format": 4}):
         with pytest.raises(JaxadError):
             Schema.from_json(damaged)
 

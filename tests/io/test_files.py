@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, Row, read_table
+from jaxad.io import ReadOptions, read_table
+from tests.io.exports import Row
 
 NAN = np.nan
 

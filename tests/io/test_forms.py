@@ -16,8 +16,8 @@ import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, read_frame, read_table
-from jaxad.io.formats import delimited
+from jaxad.io import Reader, ReadOptions, read_frame, read_table
+from jaxad.io.formats import delimited, text
 
 NAMES = ["time", "Température", "flow rate", "count", "pump", "label"]
 TIMES = pd.date_range("2024-03-13 10:00", periods=12, freq="min")
@@ -134,7 +134,7 @@ def test_a_text_file_gives_the_clean_result(form, read, check, stream, same, mon
         same([line.values for line in lines], VALUES)
         assert [line.time_text for line in lines] == list(map(str, TIMES))
     monkeypatch.setattr(delimited, "HEAD_ROWS", 9)
-    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 70)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 70)
     check(read(FORMS[form]))
 
 
@@ -207,7 +207,7 @@ def test_read_frame_keeps_every_column_and_refuses_a_cut_row(save, same):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_random_damage_gives_a_table_or_one_line(seed, read, stream):
+def test_random_damage_gives_a_table_or_one_line(seed, read):
     generator, schema = random.Random(seed), read(csv()).schema
     for _ in range(40):
         form = generator.choice(list(FORMS.values()))
@@ -216,7 +216,11 @@ def test_random_damage_gives_a_table_or_one_line(seed, read, stream):
             at = generator.randrange(len(data) + 1)
             new = bytes(generator.choices(b'",;\n\r\t -:./09e\xe9\0', k=generator.randint(0, 3)))
             data[at : at + generator.choice([0, 1, 3, 40, 900])] = new
-        for attempt in (lambda d: read(d), lambda d: read(d, schema), lambda d: stream(d, schema)):
+        for attempt in (
+            read,
+            lambda d: read(d, schema),
+            lambda d: list(Reader(schema).pipe(io.BytesIO(d))),
+        ):
             try:
                 attempt(bytes(data))
             except JaxadError as error:

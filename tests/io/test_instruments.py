@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxad.compat.schema import upgraded
 from jaxad.io import Schema
 from tests.io.exports import ROWS, TIMES, fleet, text, wide
 
@@ -99,7 +100,7 @@ INFLUX = pd.DataFrame({"": "", "result": 0, "table": 1}, index=WIDE.index).join(
 def test_a_schema_of_version_1_reads_rows_as_they_stand(frame, read, same):
     channels = [name for name in frame if name not in ("", "time", "hora", "pump")]
     saved = {"format": 1, "channels": channels, "columns": list(frame), "time_columns": ["time"]}
-    table = read(text(frame), Schema.from_json(saved))
+    table = read(text(frame), Schema.from_json(upgraded(saved)))
     same(table.values, frame[channels])
     assert table.groups is None and table.time_column == "time"
     assert (table.time is None) == (frame is SHORT)

@@ -1,13 +1,10 @@
 """Counters, codes for no reading, and scaled units."""
 
-import io
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxad.io import RowReader, Schema, Shaper, table_from_frame
+from jaxad.io import table_from_frame
 from tests.io.exports import ROWS, TIMES, fleet, long, noted, readings, text, wide
 
 RANDOM = np.random.default_rng(0)
@@ -138,20 +135,3 @@ def test_a_later_unit_is_converted_or_named(read, refusal, same):
     same(read(text(one("link", ["300 MB/s", "1 Gb/s"])), schema).values[:, 0], [2400, 1000])
     message = refusal(text(one("link", ["300 ms", "310 ms"])), schema)
     assert "in ms" in message and "Mb/s" in message
-
-
-@pytest.mark.parametrize("resample", [None, "15min"])
-def test_a_saved_state_carries_a_stream_on(resample, read, same):
-    frame = fleet(("A1", "B1")).assign(n=RISES.cumsum().repeat(2))
-    table = read(text(frame), resample=resample)
-    schema = Schema.from_json(json.loads(json.dumps(table.schema.to_json())))
-    assert schema == table.schema
-    rows, state = [], None
-    for start in range(0, len(frame), 50):
-        shaper, last = Shaper(schema), start + 50 >= len(frame)
-        if state:
-            shaper.restore(json.loads(state))
-        piece = io.BytesIO(text(frame[start : start + 50]).encode())
-        rows += RowReader(piece, schema, shaper=shaper, flush=last)
-        state = json.dumps(shaper.state())
-    same([row.values for row in rows], table.values)

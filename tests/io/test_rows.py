@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import BadLine, RowReader, Schema, csv_lines, table_from_frame
+from jaxad.io import Reader, Schema, table_from_frame
+from jaxad.io.formats import text
+from tests.io.exports import BadLine
 
 SCHEMA = Schema(("a", "b"), columns=("time", "a", "b"), time_columns=("time",))
 
@@ -32,27 +34,38 @@ class Pipe(io.RawIOBase):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_each_row_comes_without_waiting_for_the_next(encoding, end, at_once):
     pipe = Pipe(at_once)
-    rows = iter(RowReader(io.BufferedReader(pipe), SCHEMA))
+    tables = (t for t in Reader(SCHEMA).pipe(io.BufferedReader(pipe)) if len(t.values))
     pipe.waiting = f"\ufeffb;a;é{end}".encode(encoding)
     for number in range(2, 5):
         pipe.waiting += f"{number},5;7;x{end}".encode(encoding)
-        row = next(rows)
-        assert (row.line_number, row.values.tolist()) == (number, [7, number + 0.5])
+        table = next(tables)
+        assert (table.lines.tolist(), table.values.tolist()) == ([number], [[7, number + 0.5]])
 
 
 @pytest.mark.parametrize("header", ["", "time,a,b\n"])
-@pytest.mark.parametrize("at", [0, 1])
 @pytest.mark.parametrize(
-    "bad", ["oops", "10:01,5,ERR", "10:01,5,6,7", '10:01,"5,6', "10:01,1_0,6", "x" * 300]
+    "bad",
+    [b"oops", b"10:01,5,ERR", b"10:01,5,6,7", b'10:01,"5,6', b"10:01,1_0,6", b"Total,1,2"]
+    + [b"soon,5,6", "10:01,сбой,6".encode("cp1251")],
 )
-def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, at, header, stream, monkeypatch):
-    monkeypatch.setattr(csv_lines, "LONGEST_LINE", 100)
-    monkeypatch.setattr(csv_lines, "_BYTES_AT_ONCE", 16)
-    body = ["10:00,1,2", "10:02,3,4"]
-    body.insert(at, bad)
-    rows = stream(header + "\n".join(body), SCHEMA)
-    assert isinstance(rows[at], BadLine) and rows.pop(at).line_number == at + 1 + bool(header)
+def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, header, stream):
+    rows = stream(b"%b10:00,1,2\n%b\n10:02,3,4" % (header.encode(), bad), SCHEMA)
+    assert isinstance(rows[1], BadLine) and rows.pop(1).line_number == 2 + bool(header)
     assert [(r.time_text, *r.values) for r in rows] == [("10:00", 1, 2), ("10:02", 3, 4)]
+
+
+@pytest.mark.parametrize("bad", ["10:01,5,ERR", "10:01,5,6,7", '10:01,"5,6', "10:01,5"])
+def test_a_bad_first_row_does_not_set_the_layout(bad, stream):
+    first, *rows = stream(f"time,a,b\n{bad}\n10:02,1,2\n10:03,3,4\n", SCHEMA)
+    assert first.line_number == 2 and [list(row.values) for row in rows] == [[1, 2], [3, 4]]
+
+
+def test_an_endless_line_is_skipped_without_being_kept(monkeypatch):
+    monkeypatch.setattr(text, "LONGEST_LINE", 1000)
+    pipe = io.BytesIO(b"time,a,b\n10:00,1,2\n" + b"x" * 200_000 + b"\n10:02,3,4\n")
+    tables = list(Reader(SCHEMA).pipe(pipe))
+    assert [line for table in tables for line, _ in table.skipped] == [3]
+    assert [row for table in tables for row in table.values.tolist()] == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +73,8 @@ def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, at, header, stream, 
     [
         ("time,a,c\n10:00,1,2\n", "missing: 'b'"),
         ("p,q\n1,2\n", "missing: 'a', 'b'"),
-        ("some\nwords\n", "no line has readings"),
+        ("some\nwords\n", "missing: 'a', 'b'"),
+        ("5\n", "expected 2 channels"),
         (b"\x1f\x8b\x08\0\0", "decompress"),
     ],
 )
@@ -77,9 +91,7 @@ def test_channels_without_names_go_by_position(header, stream, same):
     assert rows[0].time_text is None
 
 
-def test_a_line_of_the_wrong_width_says_what_is_expected(stream):
-    [line] = stream("5\n", SCHEMA)
-    assert "expected 2 channels" in line.message
+def test_a_stream_may_have_no_rows(stream):
     assert stream("", SCHEMA) == stream("a,b\n", SCHEMA) == []
 
 
@@ -94,8 +106,8 @@ def test_training_settles_a_sign_that_one_line_leaves_in_doubt(read, stream):
 def test_states_units_and_gap_numbers_follow_the_schema(read, same):
     schema = read("m,p,k\nlow,5 bar,1\nhigh,6 bar,2\nlow,7 bar,3\n", na_values="-99").schema
     content = "k,new,p,m\n-99,0,8 bar,LOW\n4,0,9,off\n"
-    reader = RowReader(io.BytesIO(content.encode()), schema)
-    same([row.values for row in reader], [[1, 8, np.nan], [2, 9, 4]])
+    [piped] = Reader(schema).pipe(io.BytesIO(content.encode()))
+    same(piped.values, [[1, 8, np.nan], [2, 9, 4]])
     table = read(content, schema)
     same(table.values, [[1, 8, np.nan], [2, 9, 4]])
-    assert sorted(reader.notes) == sorted(table.notes) and len(table.notes) == 2
+    assert sorted(piped.notes) == sorted(table.notes) and len(table.notes) == 2

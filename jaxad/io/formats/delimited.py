@@ -90,14 +90,15 @@ def _parser(
     rows = [
         r for r in text.records(lines, delimiter) if r[1] and not is_sar_remark(r[1], delimiter)
     ]
-    # The layout is judged by the later half of the rows, which must be readings, as in a file.
-    repeats = [first[0]] * 2 * sum(row < first[0] for row in rows) if first else []
+    if first:  # The layout is judged by the later half of the rows, which must be readings.
+        rows = [row for row in rows if row[0] <= first[0][0]]
+    repeats = [first[0]] * 2 * len(rows) if first else []
     if rows:
         options.check_width(usual_width([cells for _, cells in rows]), expect)
     header, padded, notes = find_layout(rows + repeats, options, expect)
     body = padded[: len(padded) - len(repeats)]
-    start = body[0][0] if body else len(lines) + 1
-    above = [cells for line, cells in rows if line < start]
+    above = [cells for _, cells in rows[: len(rows) - len(body)]]
+    start = rows[len(above) - 1][0] + "".join(above[-1]).count("\n") + 1 if above else body[0][0]
     width = usual_width([cells for _, cells in padded] or [header or []])
     if header is not None and body:
         header = _aligned(header, delimiter, width, body, expect)
@@ -289,7 +290,7 @@ class Parser:
         lines = block.split("\n")[:-1]
         for line, cells in text.records(lines, delimiter, first, self._least):
             if delimiter == " " and 0 < len(cells) < self._least:  # Two spaces may enclose a gap.
-                spaced = lines[line - first].split(" ")
+                spaced = text.split(lines[line - first], delimiter, runs=False)
                 cells = spaced if len(spaced) == width else cells
             if not cells:
                 if not last and text.waits_for_quote(lines[line - first :], delimiter, self._least):

@@ -39,7 +39,8 @@ def grids(
 ) -> Iterator[Grid]:
     """A grid for each block of lines, or one for a whole document."""
     _, head = next(blocks)
-    if _DOCUMENT.match(head[: 2**14]):
+    alone = expect is None and "\n" not in head.strip() and "[" in head
+    if alone or _DOCUMENT.match(head[: 2**14]):
         yield _read_document("".join([head, *(block for _, block in blocks)]), options, expect)
         return
     for first, block in itertools.chain([(1, head)], blocks):

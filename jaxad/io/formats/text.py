@@ -212,12 +212,14 @@ def _is_row(line: str, delimiter: str, width: float) -> bool:
     return whole and any(kind_of(cell) in ("number", "time") for cell in cells)
 
 
-def split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str, runs: bool = True) -> list[str]:
+    """A line's cells. With `runs`, any run of blanks counts as one space."""
+    blanks = delimiter == " " and runs
     if '"' not in line:
-        return line.split(None if delimiter == " " else delimiter)
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
+        return line.split(None if blanks else delimiter)
+    line = line.replace("\t", " ").strip() if blanks else line
     try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=runs))
     except (csv.Error, ValueError):  # A cell is huge, or the delimiter cannot be one.
         return [line]
 
