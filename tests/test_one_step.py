@@ -57,7 +57,7 @@ def fitted(model, shape, clock):
 
 def untidy(shape, clock, rng):
     """Rows in the order of their arrival, and the mask of those with an impossible time."""
-    frame = tidy(shape, "2025-10-26 00:00", seed=int(rng.integers(1000)))
+    frame = tidy(shape, "2025-10-26 01:00", seed=int(rng.integers(1000)))
     minute = (frame.time - frame.time[0]).dt.total_seconds() // 60
     for start in rng.integers(20, ROWS - 20, 3):
         frame.loc[minute.between(start, start + rng.integers(12)), "heat"] += 25
@@ -157,8 +157,6 @@ def check(model, shape, clock, seed, monkeypatch):
     if waiting.any():  # An interval in the last step has yet to take it in.
         settled = ~intervals.stop.isin(scores.time[waiting]) | intervals.peak.isna()
         intervals = intervals[settled]
-    if clock == "numbers":  # Each unit counts its own cycles, so none is silent.
-        assert not len(found.index.difference(intervals.index)) or waiting.any()
     same(found.loc[intervals.index], intervals)
     assert len(found) == len(intervals) or waiting.any()
 

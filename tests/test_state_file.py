@@ -217,10 +217,9 @@ def test_an_emptied_file_starts_afresh_with_a_note(pca, path):
 def test_what_a_killed_writer_left_is_swept_but_a_live_one_s_file_is_not(path):
     left = path.with_name(".state.0123abcd.partial")
     left.write_bytes(b"half")
+    os.utime(left, (0, 0))
     with files.atomic_write(path) as live:
-        for one in (left, live.name):
-            if os.path.exists(one):
-                os.utime(one, (0, 0))
+        os.utime(live.name, (0, 0))
         files.write_text(path, "another")
         live.write(b"ours")
     assert [one.name for one in path.parent.iterdir()] == ["state"] and path.read_text() == "ours"
