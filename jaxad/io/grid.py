@@ -56,6 +56,11 @@ class Grid:
     def width(self) -> int:
         return len(self.names) - self.indexes
 
+    @property
+    def is_small(self) -> bool:
+        """Whether these are a stream's cells, in plain sequences."""
+        return bool(self.columns) and not isinstance(self.columns[0], pd.Series)
+
     def place(self, row: int) -> str:
         line = "" if self.lines is None else f" (line {self.lines[row]})"
         return row_number(self.first_row + row) + line

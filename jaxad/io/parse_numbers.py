@@ -41,7 +41,6 @@ class Part(NamedTuple):
     name: str
     cells: Column
     rows: Int[np.ndarray, " row"] | None = None
-    further: bool = False  # whether they stand beside the long table's first column of values
 
 
 class Unit(NamedTuple):
@@ -140,16 +139,16 @@ class Converter:
     Args:
         schema: the channels, with their states and units.
         options: the sign, if it is given, and the words that mean no reading.
-        cure: what to add to the message about a word among numbers.
+        is_first: whether this is the first table, whose columns can still be left out.
     """
 
-    def __init__(self, schema: Schema, options: ReadOptions, cure: str = "") -> None:
-        self._schema, self._options, self._cure = schema, options, cure
+    def __init__(self, schema: Schema, options: ReadOptions, is_first: bool = False) -> None:
+        self._schema, self._options = schema, options
+        self._cure = ", or --ignore= the column" if is_first else ""
         self.gaps = Gaps(options.na_values, long=bool(schema.name_columns))
-        self.special = {
-            *schema.states,
-            *schema.multiples,
-        }  # A number is not simply itself in these.
+        worded = {*schema.states, *schema.units}
+        self._usual = [i for i, name in enumerate(schema.channels) if name not in worded]
+        self._worded = [i for i, name in enumerate(schema.channels) if name in worded]
         self._proven: set[str] = set()
         self._own_signs: dict[str, set[str]] = {}
         self._units: dict[str, Unit] = {}
@@ -158,10 +157,22 @@ class Converter:
     def decimal(self) -> str | None:
         return self._options.decimal or sole(self._proven)
 
-    def plain(
-        self, grid: Grid, columns: Sequence[Column]
-    ) -> Float[np.ndarray, "column time"] | None:
-        """A stream's few cells at once, if `float` agrees with the full rules on them all."""
+    def few_rows(
+        self, grid: Grid, columns: list[Column], notes: list[Note]
+    ) -> Float[np.ndarray, "time channel"]:
+        """A stream's rows. A call for each channel would cost more than scoring them does."""
+        plain = self._plain(grid, [columns[i] for i in self._usual] if self._worded else columns)
+        if plain is not None and not self._worded:
+            return plain.T
+        values, others = np.empty((grid.rows, len(columns))), list(range(len(columns)))
+        if plain is not None:
+            values[:, self._usual], others = plain.T, self._worded
+        parts = [Part(self._schema.channels[i], columns[i]) for i in others]
+        values[:, others] = np.transpose(self(grid, parts, notes))
+        return values
+
+    def _plain(self, grid: Grid, columns: list[Column]) -> Float[np.ndarray, "column time"] | None:
+        """A few cells at once, if `float` agrees with the full rules on them all."""
         cells = [cell for column in columns for cell in column]
         kinds = set(map(type, cells))
         if kinds == {str}:
@@ -204,7 +215,7 @@ class Converter:
             if not real or grid.lines is not None or any(map(str.isdecimal, states)):
                 return self._states(part, states, notes)
         takes_truths = bool(states) or schema.truths is None or name in schema.truths
-        if few and (plain := self.plain(grid, [cells])) is not None:
+        if few and (plain := self._plain(grid, [cells])) is not None:
             values = plain[0]
         elif is_numeric(cells) and (takes_truths or cells.dtype.kind != "b"):
             values = plain_numbers(cells, self.gaps)

@@ -39,7 +39,7 @@ def find_plan(
     grid: Grid,
     options: ReadOptions,
     expect: Schema | None,
-    ticks_in: Callable[[tuple[int, ...]], Ticks | None],
+    ticks_in: Callable[[list[str], tuple[int, ...]], Ticks | None],
 ) -> Plan:
     """Give every column its role. For some it depends on the times, which `ticks_in` reads."""
     columns = list(map(as_series, grid.columns))
@@ -61,7 +61,7 @@ def find_plan(
         own = split_options(options, grid.names)[0] if may_be_long else options
         channels = [] if expect else require(own.columns, grid.names, "columns")
         roles = find_roles(grid, own, expect, [*{*channels, *given.columns}])
-        ticks = ticks_in(tuple(roles.time))
+        ticks = ticks_in(grid.names, tuple(roles.time))
         if not (expect and expect.name_columns and given.value is not None):
             free = sorted([*roles.free, *(i for i in channels if i not in given.columns)])
             shape = shapes.find_shape(grid, free, ticks, given, options, channels)
@@ -73,7 +73,7 @@ def find_plan(
     if expect and not shape.names:
         shape, (channels, roles) = given, _match(grid, options, expect, given.columns)
         if roles.free and not (given.groups or expect.group_columns):
-            shapes.refuse_fleet(grid, roles.free, ticks_in(tuple(roles.time)), options)
+            shapes.refuse_fleet(grid, roles.free, ticks_in(grid.names, tuple(roles.time)), options)
     elif not shape.names:
         require(options.columns, grid.names, "columns")
         require(options.ignore, grid.names, "ignore")
@@ -187,8 +187,7 @@ def series_parts(grid: Grid, plan: Plan, expect: Schema | None) -> list[Part]:
         cells, further = grid.columns[position], position != shape.value
         for name, rows in zip(names, places, strict=True):
             own = cells.iloc[rows] if isinstance(cells, pd.Series) else [cells[i] for i in rows]
-            if not further:
+            name += f" {plan.names[position]}" * further
+            if not further or (name in expect.positions if expect else not is_blank(own)):
                 parts.append(Part(name, own, rows))
-            elif not is_blank(own):
-                parts.append(Part(f"{name} {plan.names[position]}", own, rows, further=True))
     return sorted(parts, key=lambda part: part.name)

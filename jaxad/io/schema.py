@@ -1,5 +1,6 @@
 """What was read from a table, and what must be kept to read later ones in the same way."""
 
+import functools
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxad.errors import JaxadError
+from jaxad.io.cells import fold
 from jaxad.io.column_names import listed
 from jaxad.notes import Note
 
@@ -108,6 +110,11 @@ class Schema:
         readings = (*self.name_columns, self.value_column) if self.value_column else self.channels
         return (*self.time_columns, *self.group_columns, *readings)
 
+    @functools.cached_property
+    def positions(self) -> dict[str, int]:
+        """Each channel's position, by its name and by its folded name."""
+        return {form(name): i for form in (fold, str) for i, name in enumerate(self.channels)}
+
     def names_by_position(self, width: int, in_file: bool) -> list[str] | None:
         """The names of `width` columns that have none: the first table's, or its channels alone."""
         layouts = [list(self.columns), [name for name in self.columns if name != self.label_column]]
@@ -174,8 +181,8 @@ class Table:
         stretch: for each row, how many excluded ranges lie before it; None if none were excluded.
         newest_first: whether the rows came newest first, and were reversed.
         first_row: for a block of a file, the number of rows in the blocks before it.
-        channel: for a long table that is not yet pivoted, each row's channel, or -1 if it has
-            none. `values` then has one column.
+        channel: for a long table that is not yet pivoted, each reading's channel. `values`
+            then has one column.
         lines: where a file has each row, as it was read.
         skipped: the lines of a pipe before these rows that could not be read, and why.
         dropped: for each row that the clock left out, how many of these rows came before it.

@@ -70,7 +70,10 @@ _REFUSED_TEXT = {
 
 
 def file_grids(
-    path: str | os.PathLike[str], options: ReadOptions, expect: Schema | None, whole_lines: bool
+    path: str | os.PathLike[str],
+    options: ReadOptions,
+    expect: Schema | None,
+    whole_lines: bool = False,
 ) -> Iterator[Grid | np.ndarray]:
     """A file's cells: text in blocks, and any other format at once."""
     with _explaining(), contextlib.ExitStack() as stack:

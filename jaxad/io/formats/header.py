@@ -107,13 +107,15 @@ def _fits(cells: list[str], gaps: Collection[str], expect: Schema) -> bool | Non
     spelt_out = all(map(str.strip, cells)) and "word" not in kinds and len(cells) > 1
     if not ("number" in kinds or spelt_out or ("time" in kinds and expect.states)):
         return False  # A date alone is a title.
-    numbers = 1 if expect.name_columns else len(expect.channels) - len(expect.states)
-    if kinds.count("word") > max(len(expect.columns), len(expect.channels)) - numbers:
-        return False
     if kinds[0] == "word" and "gap" in kinds[-2:]:  # as in `Interval,60,,`
         return False
-    widths = {len(cells), len(cells) - kinds.count("time"), len(cells) - (not cells[-1].strip())}
-    return any(expect.names_by_position(width, in_file=True) for width in widths) or None
+    worded = {*expect.states, *expect.group_columns, *expect.name_columns}
+    for own in (kinds, kinds[:-1] * (not cells[-1].strip()), [k for k in kinds if k != "time"]):
+        names = expect.names_by_position(len(own), in_file=True) or []
+        words = {name for name, kind in zip(names, own, strict=False) if kind == "word"}
+        if names and words.intersection(expect.needed) <= worded:
+            return True
+    return False if "word" in kinds else None
 
 
 def header_line(options: ReadOptions, expect: Schema | None) -> int:

@@ -67,7 +67,7 @@ class _Table:
             time, self._defaults = None, {"result": self._defaults.get("result", "")}
         self._unused = {names[0], "table", "_start", "_stop"} - {time}
         numbers = [name for name in names if kinds.get(name) in ("double", "long", "unsignedLong")]
-        values = [n for n in numbers if keys.get(n) == "false" and n not in ("table", "_value")]
+        values = [n for n in numbers if keys.get(n) == "false" and not re.match("_|table$", n)]
         grid = Grid(names, [], True, notes, delimiter=",", decimal=".")
         if time and "_value" in names:
             grid.declared = Declared(time, ("_value", *values))
