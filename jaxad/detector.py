@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from jaxad import errors
 from jaxad.errors import JaxadError
 from jaxad.inspection import Model
-from jaxad.io import ReadOptions, Table
-from jaxad.io.read import is_runs, read_tables
+from jaxad.io import ReadOptions, Schema, Table, read_runs, table_from_frame
+from jaxad.io.formats.frames import is_foreign_frame
 from jaxad.models import METHODS, make_method, method_name
 from jaxad.models.base.method import Method
 from jaxad.notes import warn
@@ -98,6 +98,21 @@ def accepts_x(method: Function) -> Function:
         return method(*arguments, **keywords)
 
     return cast(Function, renamed)
+
+
+def is_runs(data: Any) -> bool:
+    """Whether a list holds runs, rather than the rows of one."""
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    first = data[0]
+    if isinstance(first, list | tuple):
+        return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
+    return isinstance(first, pd.Series) or is_foreign_frame(first) or np.ndim(first) == 2
+
+
+def read_tables(data: Any, options: ReadOptions, expect: Schema | None) -> list[Table]:
+    """A table for a frame or an array, or for each run in a list of them."""
+    return read_runs(table_from_frame, data if is_runs(data) else [data], options, expect)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -445,13 +460,13 @@ class Detector:
     @property
     def model_(self) -> Model:
         """The fitted network, to inspect or export. In a fleet, that of short and unseen groups."""
-        return Model(self._learnt(), self._parsed.reading, group=None)
+        return Model(self._learnt(), self._reader(), group=None)
 
     @property
     def models_(self) -> dict[str, Model]:
         """As `model_`, for each of a fleet's `groups_`."""
         learnt = self._learnt()
-        return {group: Model(learnt, self._parsed.reading, group) for group in learnt.groups}
+        return {group: Model(learnt, self._reader(), group) for group in learnt.groups}
 
     @property
     def threshold_(self) -> float:
@@ -526,9 +541,13 @@ class Detector:
         self._state, self._unscored = learnt, tables if learnt.is_fleet else []
         return self
 
-    def _tables(self, x: Any) -> list[Table]:
+    def _reader(self) -> Callable[[Any], list[Table]]:
         learnt = self._learnt()
-        tables = read_tables(x, learnt.reading_to_score(self._parsed.reading), learnt.schema)
+        options = learnt.reading_to_score(self._parsed.reading)
+        return functools.partial(read_tables, options=options, expect=learnt.schema)
+
+    def _tables(self, x: Any) -> list[Table]:
+        tables = self._reader()(x)
         if self._parsed.state_file:
             warn(["only streams carry on from the state file: this call starts afresh"])
         return tables

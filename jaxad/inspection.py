@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxad.data.scaling import Scaler
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions
-from jaxad.io.read import read_tables
+from jaxad.io import Table
 from jaxad.models.base import networks
 from jaxad.models.base.method import Method, Params
 from jaxad.models.base.neural import NeuralMethod, Window
@@ -41,8 +40,10 @@ class Model:
         (['loss1', 'loss2'], (200, 2), (200, 5, 3))
     """
 
-    def __init__(self, detector: FittedDetector, reading: ReadOptions, group: str | None) -> None:
-        self._detector, self._reading, self._group = detector, reading, group
+    def __init__(
+        self, detector: FittedDetector, read: Callable[[Any], list[Table]], group: str | None
+    ) -> None:
+        self._detector, self._read, self._group = detector, read, group
         self._fitted = detector.of(group)
 
     def __repr__(self) -> str:
@@ -206,7 +207,7 @@ class Model:
 
     def _for_each_row(self, x: Any, of_row: OfRow, wanted: str) -> np.ndarray:
         method, detector = self._neural(wanted), self._detector
-        tables = read_tables(x, detector.reading_to_score(self._reading), detector.schema)
+        tables = self._read(x)
         # Where a window scores a block, it is worked out again for each of the block's rows.
         size = min(method.scoring_batch, 4 if method.block != 1 else 64)
         params = jax.device_put(self._fitted.params)

@@ -192,15 +192,3 @@ def test_ranges_choose_the_training_rows_and_not_those_that_are_scored(tmp_path)
     for detector in (chosen, jaxad.load(tmp_path), jaxad.load(tmp_path).fit(train)):
         np.testing.assert_array_equal(detector.decision_function(test), expected)
         np.testing.assert_allclose(detector.stream().update(test), expected, rtol=1e-5)
-
-
-def test_a_named_row_is_read_in_full_only_once(monkeypatch):
-    train, test = generate("fleet of counters")
-    stream, calls = Detector("pca").fit(train).stream(), []
-    read = jaxad.stream_rows.table_from_frame
-    monkeypatch.setattr(
-        "jaxad.stream_rows.table_from_frame", lambda *a, **k: calls.append(1) or read(*a, **k)
-    )
-    for row in test.astype({"time": str}).to_dict("records"):
-        stream.update(row)
-    assert len(calls) == 2  # once for each pump

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxad.compat.schema import upgraded as upgraded_schema
 from jaxad.models.base.method import Method
 
 Tree = dict[str, Any]
@@ -18,7 +19,7 @@ def upgraded(manifest: Tree, tree: Tree, method_type: type[Method]) -> tuple[Tre
         tree = tree | {"kept_times": dict.fromkeys(tree["kept_runs"]), "quiet_start": False}
     # Of a table's zone, only the offset of its spelt times was kept.
     offset = manifest["schema"].get("utc_offset")
-    schema = manifest["schema"] | {"zone": None if offset is None else str(offset)}
+    schema = upgraded_schema(manifest["schema"]) | {"zone": None if offset is None else str(offset)}
     groups = {key: _with_instants(group) for key, group in tree["groups"].items()}
     return manifest | {"schema": schema}, _with_instants(tree) | {"groups": groups}
 

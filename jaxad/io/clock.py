@@ -148,15 +148,19 @@ def unseen(
         near = np.where(ticks <= latest, step / 2, 0)
         changed = ~repeated & within(np.stack([points, points], axis=1), ticks, near)
         known = repeated | changed | np.isinf(ticks)
-        if behind is None:
-            is_different = copies[0] < 0 and ticks[0] in points
-            is_news = _is_news(ticks[0], latest, step, axis, known[0], is_different)
-            behind = bool(copies[0] >= 0 or not is_news)
         # An overlap ends with the last row that is remembered, or else before a later one.
         last = np.flatnonzero(~seen["used"]).max(initial=-2)
         ends = np.append(False, copies == last) | np.append(~known & (ticks > latest), False)
-        overlap = 0 if not behind else int(ends.argmax()) if ends.any() else rows.size + 1
-        changed[overlap:], behind = False, overlap > rows.size
+        overlap = int(ends.argmax()) if ends.any() else rows.size + 1
+        dated = np.flatnonzero((known & np.isfinite(ticks))[:overlap])
+        if behind is None and len(dated):
+            tick = ticks[dated[0]]
+            behind = bool(
+                copies[dated[0]] >= 0 or not _is_news(tick, latest, step, axis, tick in points)
+            )
+        if behind is False or overlap <= rows.size:
+            overlap, behind = overlap if behind else 0, False
+        changed[overlap:] = False
         repeated[:overlap] = (known & ~changed)[:overlap]
         repeated[overlap:] = copies[overlap:] >= 0
     used = seen["used"].copy()
@@ -168,15 +172,16 @@ def unseen(
     return _remembering(seen, rows.where(new), ticks[new], merged), rows.where(new), notes
 
 
-def _is_news(
-    tick: float, latest: float, step: float, axis: Axis, is_known: Any, is_different: Any
-) -> bool:
-    """Whether a call that begins with this row, which is no copy, overlaps no earlier call."""
+def _is_news(tick: float, latest: float, step: float, axis: Axis, is_different: bool) -> bool:
+    """Whether a call that begins at a time that was seen before overlaps no earlier call.
+
+    `is_different` if the readings of that time are remembered, and were not these.
+    """
     if axis.kind != "M":  # Plain numbers and times of day may start again.
-        return bool(tick > latest or is_different or not is_known)
+        return bool(tick > latest or is_different)
     if axis.zone is None and tick < latest and tick // HOUR == latest // HOUR:
-        return bool(may_repeat(tick) or (is_different and tick % DAY < 4 * HOUR))
-    return bool(latest < tick <= latest + GAP_STEPS * step or (tick == latest and is_different))
+        return may_repeat(tick) or (is_different and tick % DAY < 4 * HOUR)
+    return bool(latest < tick <= latest + GAP_STEPS * step or (tick >= latest and is_different))
 
 
 def _copies(seen: State, rows: Rows, ticks: Ticks) -> Int[np.ndarray, " time"]:

@@ -134,7 +134,7 @@ class Merger:
     def _complete(self, state: State, rows: Rows, steps: Ticks, newest: float, axis: Axis) -> int:
         """How many of the rows belong to steps for which no more readings are expected."""
         opened = newest = self._confirmed(steps[steps <= newest])
-        state["awaited"] = None
+        state["awaited"], patience = None, 0.0
         if rows.channel is not None:
             presence = state.get("presence", np.ones(len(self._is_state)))
             reached = np.where(presence > 0.5, -np.inf, np.inf)
@@ -147,8 +147,10 @@ class Merger:
             opened = min(newest, max(slowest, newest - patience))
             if waiting := len(np.unique(steps[(steps >= opened) & (steps < newest)])):
                 state["awaited"] = [waiting, int(reached.argmin())]
-        if axis.kind == "M" and axis.zone is None and may_repeat(newest):
-            opened = min(opened, self.steps(np.array([newest // HOUR * HOUR]))[0])
+        # An hour that may come twice is merged whole, as it is in a file that is sorted by time.
+        for tick in (newest, newest - patience) if axis.kind == "M" and axis.zone is None else ():
+            if may_repeat(tick):
+                opened = min(opened, self.steps(np.array([tick // HOUR * HOUR]))[0])
         return int(np.searchsorted(steps, opened))
 
     def _merged(self, state: State, rows: Rows, steps: Ticks, notes: list[Note]) -> Rows:
@@ -201,8 +203,11 @@ def _averaged(values: np.ndarray, starts: np.ndarray, is_state: np.ndarray) -> n
     return np.where(is_state, values[np.append(starts[1:], len(values)) - 1], means)
 
 
-def alignment(rows: Rows, axis: Axis) -> float | None:
-    """The step on which a long table's series can meet, or None if they share their times."""
+def alignment(rows: Rows, axis: Axis, allows_gaps: bool) -> float | None:
+    """The step on which a long table's series can meet, or None if they share their times.
+
+    If it `allows_gaps`, series that all keep to one grid share their times, however many they miss.
+    """
     shared: list[Any] = []
     steps = []
     for _, index in rows._replace(stretch=None).runs()[:20]:
@@ -217,6 +222,9 @@ def alignment(rows: Rows, axis: Axis) -> float | None:
     if not steps or np.mean(shared) > 0.9:
         return None
     step = float(np.quantile(steps, 0.5, method="lower"))
+    size, known = round(step * PER_SECOND), rows.ticks[~np.isnan(rows.ticks)]
+    if allows_gaps and size and not ((known - known[0]) % size).any():
+        return None
     if not axis.timed:
         return max(float(f"{step:.2g}"), 1 / PER_SECOND)
     return float(_ROUND_STEPS[np.searchsorted(_ROUND_STEPS[:-1], 0.9 * step)])

@@ -86,21 +86,6 @@ def read_runs(
     return tables
 
 
-def is_runs(data: Any) -> bool:
-    """Whether a list holds runs, rather than the rows of one."""
-    if not isinstance(data, list | tuple) or not data:
-        return False
-    first = data[0]
-    if isinstance(first, list | tuple):
-        return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
-    return isinstance(first, pd.Series) or frames.is_foreign_frame(first) or np.ndim(first) == 2
-
-
-def read_tables(data: Any, options: ReadOptions, expect: Schema | None) -> list[Table]:
-    """A table for a frame or an array, or for each run in a list of them."""
-    return read_runs(table_from_frame, data if is_runs(data) else [data], options, expect)
-
-
 def read_frame(path: Source, options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
     """Every column of a file, with no roles: as floats if it is all numbers, else as it stands.
 

@@ -224,7 +224,10 @@ class Table:
         return [Run(self.groups[rows[0]], rows) for rows in rows_by_code(codes)]
 
     def as_given(self, results: np.ndarray) -> np.ndarray:
-        """Results for each row, in the order in which the rows were given."""
+        """Results for each row that was given, in that order. A `dropped` row gets the lowest."""
+        if self.dropped is not None:
+            lowest = results.min(axis=0) if len(results) else 0
+            results = np.insert(results, self.dropped, lowest, axis=0)
         return results[::-1] if self.newest_first else results
 
     def describe(self) -> list[str]:

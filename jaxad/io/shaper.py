@@ -97,7 +97,7 @@ class Shaper:
         """The rows in the wanted ranges, oldest first. This much needs no state."""
         (rows, axis, notes, *_), options, turned = rows_of(table), self.options, False
         if rows.channel is not None:
-            rows = rows.where(rows.channel >= 0).in_order()
+            rows = rows.in_order()
         elif may_turn and axis and rows.size > 2 and not self.schema.legacy:
             turned = is_newest_first(rows.ticks, [index for _, index in rows.runs()])
         if turned:
@@ -157,7 +157,10 @@ class Shaper:
         none = none._replace(values=np.zeros((0, width)), channel=None)
         rows = clock.joined([none, *(part for _, part in ready)])
         if len(ready) > 1:
-            rows = rows.take(np.argsort(rows.ticks if merged else rows.numbers, kind="stable"))
+            as_given = np.where(
+                rows.numbers < 0, -np.inf, rows.numbers * (-1) ** given.newest_first
+            )
+            rows = rows.take(np.argsort(rows.ticks if merged else as_given, kind="stable"))
         return state, Shaped(rows, axis, summed(notes), given.newest_first and not merged, merged)
 
     def _checked_merger(self, rows: Rows, axis: Axis | None, is_whole: bool) -> merging.Merger:
@@ -172,7 +175,7 @@ class Shaper:
     def alignment(self, rows: Rows, axis: Axis) -> float | None:
         """The step on which a long table's series can meet, or None if they need none."""
         is_settled = rows.channel is None or self.schema.on_grid
-        return None if is_settled else merging.alignment(rows, axis)
+        return None if is_settled else merging.alignment(rows, axis, self.schema.version > 2)
 
     def _series(
         self,

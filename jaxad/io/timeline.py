@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Real
 from pandas.tseries.api import guess_datetime_format
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import quoted
+from jaxad.io.cells import CLOCK, quoted
 from jaxad.io.grid import TEXT, row_number
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_times import Place, Times, read_times
@@ -188,8 +188,7 @@ class TimeReader:
             return None
         if times.day_first is not None:  # A day over 12 settles the order for later lines too.
             self._schema = dataclasses.replace(self._schema, day_first=times.day_first)
-        ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, pd.Timedelta]
-        ways.append(lambda text: pd.Timedelta(f"{text}:00"))
+        ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, _duration]
         ways += [
             functools.partial(_since_1970, zone, scale)
             for zone in (None, UTC)
@@ -216,6 +215,12 @@ class TimeReader:
 
 def _number(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
+
+
+def _duration(text: str) -> pd.Timedelta | None:
+    if not re.match(CLOCK, text):  # pandas would take much else for one
+        return None
+    return pd.Timedelta(text if text.count(":") > 1 else f"{text}:00")
 
 
 def _since_1970(zone: tzinfo | None, per_second: float, text: str) -> datetime:

@@ -45,8 +45,16 @@ def test_each_row_comes_without_waiting_for_the_next(encoding, end, at_once):
 @pytest.mark.parametrize("header", ["", "time,a,b\n"])
 @pytest.mark.parametrize(
     "bad",
-    [b"oops", b"10:01,5,ERR", b"10:01,5,6,7", b'10:01,"5,6', b"10:01,1_0,6", b"Total,1,2"]
-    + [b"soon,5,6", "10:01,сбой,6".encode("cp1251")],
+    [
+        b"oops",
+        b"10:01,5,ERR",
+        b"10:01,5,6,7",
+        b'10:01,"5,6',
+        b"10:01,1_0,6",
+        b"Total,1,2",
+        b"soon,5,6",
+        "10:01,сбой,6".encode("cp1251"),
+    ],
 )
 def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, header, stream):
     rows = stream(b"%b10:00,1,2\n%b\n10:02,3,4" % (header.encode(), bad), SCHEMA)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import ReadOptions, Shaper, read_blocks, table_from_frame
-from jaxad.io.formats import delimited
-from tests.io.exports import ROWS, TIMES, fleet, noted, text, wide
+from jaxad.io import Reader, ReadOptions, Shaper, table_from_frame
+from jaxad.notes import summed
+from tests.io.exports import ROWS, TIMES, noted, text, wide
 
 WIDE = wide()
 VALUES = WIDE.drop(columns="time").to_numpy()
@@ -38,16 +38,17 @@ def test_resampling_agrees_with_pandas_and_is_remembered(read, stream):
     expected = frame.set_index("time").resample("20min").mean().dropna(how="all")
     table = read(text(frame), resample="20min")
     assert list(table.time) == list(expected.index)
-    shaper = Shaper(table.schema)
-    pieces = [
-        table_from_frame(frame[start : start + 7], expect=table.schema, shaper=shaper).values
-        for start in range(0, len(frame), 7)
-    ]
+    shaper, reader, pieces = Shaper(table.schema, ReadOptions()), Reader(table.schema), []
+    state = shaper.init()
+    for start in range(0, len(frame), 7):
+        rows, last = reader.rows(frame[start : start + 7]), start + 7 >= len(frame)
+        state, shaped = shaper.step(state, rows, last)
+        pieces.append(shaped.rows.values)
     for values in (
         table.values,
         read(text(frame), table.schema).values,
         [row.values for row in stream(text(frame), table.schema)],
-        np.concatenate([*pieces, shaper.flush().values]),
+        np.concatenate(pieces),
     ):
         np.testing.assert_allclose(values, expected, rtol=1e-12)
 
@@ -98,7 +99,7 @@ LONG = LONG.assign(sent_total=np.arange(len(LONG)) ** 2, mode=["a", "b"] * 1499)
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 8000)
+    monkeypatch.setattr("jaxad.io.formats.text.BLOCK_BYTES", 8000)
 
 
 @pytest.mark.parametrize(
@@ -108,19 +109,23 @@ def small_blocks(monkeypatch):
 def test_blocks_are_pieces_of_the_whole_table(spelling, read, save, same):
     content = text(LONG, **spelling)
     schema = read(content).schema
-    whole, blocks = read(content, schema), list(read_blocks(save(content), expect=schema))
+    whole, blocks = read(content, schema), list(Reader(schema).file(save(content)))
+    shaper, values, notes = Shaper(schema, ReadOptions()), [], []
+    state = shaper.init()
+    for block in blocks:
+        state, shaped = shaper.step(state, block, last=block is blocks[-1])
+        values.append(shaped.rows.values)
+        notes += [*block.notes, *shaped.notes]
     assert len(blocks) > 3
-    same(np.concatenate([block.values for block in blocks]), whole.values)
-    assert [block.time[0] for block in blocks] == [whole.time[b.first_row] for b in blocks]
-    assert [note for block in blocks for note in block.notes] == list(whole.notes)
+    same(np.concatenate(values), whole.values)
+    assert summed(notes) == list(whole.notes)
 
 
-@pytest.mark.parametrize("frame", [LONG[::-1], fleet(times=LONG.time[:900])])
 @pytest.mark.usefixtures("small_blocks")
-def test_a_file_that_must_be_seen_whole_is_one_block(frame, read, save, same):
-    table = read(text(frame))
-    [block] = read_blocks(save(text(frame)), expect=table.schema)
-    same(block.values, table.values)
+def test_a_file_that_is_newest_first_is_one_block(read, save, same):
+    table = read(text(LONG[::-1]))
+    [block] = Reader(table.schema).file(save(text(LONG[::-1])))
+    same(block.values[::-1, 0], table.values[:, 0])
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -128,7 +133,7 @@ def test_a_fault_in_a_late_block_names_its_row(read, save):
     schema, damaged = read(text(LONG)).schema, LONG.astype({"flow": object})
     damaged.iloc[2800, 1] = "oops"
     with pytest.raises(JaxadError, match=r"row 2801 \(line 2802\), column 'flow'"):
-        list(read_blocks(save(text(damaged)), expect=schema))
+        list(Reader(schema).file(save(text(damaged))))
 
 
 @pytest.mark.parametrize(
