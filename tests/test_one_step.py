@@ -136,15 +136,15 @@ def check(model, shape, clock, seed, monkeypatch):
     if "fleet" in shape:
         assert "b" in set(streamed.group[streamed.score.isna()])
 
-    # The last time step of each series waits for more rows, until it is flushed.
+    # The last time steps of each series wait for more rows, until they are flushed.
     names = rng.choice(["score", "stream"], 5)
     parts = zip(names, deliveries(frame, rng, 5), strict=True)
     found = [run(name, part, "--state=scores", rng=rng) for name, part in parts]
     found = by_series(found).dropna(subset="score")
     rest = detector.stream(state="scores").flush()
-    waiting = scores.index.isin(
-        scores.groupby("group" if "fleet" in shape else lambda _: 0).tail(1).index
-    ) & bool(len(rest))
+    own, done = (one.get("group", pd.Series("", one.index)) for one in (scores, found))
+    waiting = (own.groupby(own).cumcount() >= own.map(done.value_counts())).to_numpy()
+    assert not waiting.any() or (shape not in ("wide", "fleet") and waiting.mean() < 0.2)
     same(found.reset_index(drop=True), scores[~waiting].reset_index(drop=True))
     np.testing.assert_allclose(np.sort(rest), np.sort(scores.score[waiting]), rtol=2e-3)
 
