@@ -53,7 +53,7 @@ class Tabulator:
 
         def ticks_in(names: list[str], positions: tuple[int, ...]) -> Ticks | None:
             # In a pipe, one line's bad time must not end the stream.
-            with contextlib.suppress(*[JaxadError] * grid.is_small):
+            with contextlib.suppress(*([JaxadError] if grid.is_small else [])):
                 times = self._times_read[positions] = self._times(grid, names, positions)
                 return ticks_of(times.time)[0] if times and times.time is not None else None
             return None
@@ -164,8 +164,9 @@ class Tabulator:
     def _times(self, grid: Grid, names: list[str], positions: tuple[int, ...]) -> Times | None:
         if not positions:
             return None
-        titles = tuple(names[position] for position in positions)
-        columns = whole_times(titles, [grid.columns[position] for position in positions])
+        columns = [grid.columns[position] for position in positions]
+        if len(columns) > 1:
+            columns = whole_times(tuple(names[position] for position in positions), columns)
         if grid.is_small:
             return self._few_times(grid, columns)
         times = later_times(columns, self.options, self._dates, grid.place)
@@ -192,9 +193,11 @@ class Tabulator:
             elif self._has_times and fold(text) not in GAPS:
                 why = "cannot be read as a time like the others"
                 raise JaxadError(f"{grid.place(row)}: {quoted(text)} {why}")
-        index = pd.Index(times) if any(time is not None for time in times) else None
-        if index is not None and index.dtype == object:  # There are gaps, or offsets that differ.
+        kinds = {str(getattr(time, "tzinfo", "no date")) for time in times if time is not None}
+        if len(kinds) > 1 or ("no date" in kinds and None in times):
             return later_times([pd.Series(texts)], self.options, self._dates, grid.place)
+        # Left to find the type itself, pandas would take as long as all the rest.
+        index = None if not kinds else (pd.Index if "no date" in kinds else pd.DatetimeIndex)(times)
         return Times(index, np.array(texts, object))
 
 

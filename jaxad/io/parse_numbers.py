@@ -146,9 +146,7 @@ class Converter:
         self._schema, self._options = schema, options
         self._cure = ", or --ignore= the column" if is_first else ""
         self.gaps = Gaps(options.na_values, long=bool(schema.name_columns))
-        worded = {*schema.states, *schema.units}
-        self._usual = [i for i, name in enumerate(schema.channels) if name not in worded]
-        self._worded = [i for i, name in enumerate(schema.channels) if name in worded]
+        self._worded = {schema.positions[name] for name in (*schema.states, *schema.units)}
         self._proven: set[str] = set()
         self._own_signs: dict[str, set[str]] = {}
         self._units: dict[str, Unit] = {}
@@ -161,14 +159,18 @@ class Converter:
         self, grid: Grid, columns: list[Column], notes: list[Note]
     ) -> Float[np.ndarray, "time channel"]:
         """A stream's rows. A call for each channel would cost more than scoring them does."""
-        plain = self._plain(grid, [columns[i] for i in self._usual] if self._worded else columns)
+        usual = [i for i in range(len(columns)) if i not in self._worded]
+        plain = self._plain(grid, [columns[i] for i in usual])
         if plain is not None and not self._worded:
             return plain.T
-        values, others = np.empty((grid.rows, len(columns))), list(range(len(columns)))
-        if plain is not None:
-            values[:, self._usual], others = plain.T, self._worded
+        values = np.empty((grid.rows, len(columns)))
+        others = list(range(len(columns)) if plain is None else self._worded)
         parts = [Part(self._schema.channels[i], columns[i]) for i in others]
         values[:, others] = np.transpose(self(grid, parts, notes))
+        if plain is None:  # A channel that had a word will have more.
+            self._worded.update(i for i in usual if self._plain(grid, [columns[i]]) is None)
+        else:
+            values[:, usual] = plain.T
         return values
 
     def _plain(self, grid: Grid, columns: list[Column]) -> Float[np.ndarray, "column time"] | None:

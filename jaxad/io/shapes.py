@@ -54,7 +54,7 @@ def name_rows(
     """Which group each row belongs to, or which series of a `long` table, and their names."""
     parts = [distinct(grid.columns[key]) for key in keys]
     codes = combined([own for own, _ in parts])
-    first = np.unique(codes, return_index=True)[1]
+    first = np.unique(codes, return_index=True)[1] if len(codes) != 1 else [0]
     _check_count(len(first), ",".join(titles), long)
     names = []
     for row in first:

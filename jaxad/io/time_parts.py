@@ -66,7 +66,7 @@ def _fits(cells: pd.Series, part: str) -> bool:
 
 def whole_times(names: tuple[str, ...], columns: list[Column]) -> list[Column]:
     """The columns as a date and a time of day, if they are smaller parts; else as they are."""
-    parts = _parts_named(names) if len(names) > 1 else {}
+    parts = _parts_named(names)
     first = [cell_text(cell) for cell in columns[-1][:1]]
     if not ({"year", "hour"} & parts.keys() or ("clock" in parts and "".join(first).isdecimal())):
         return columns

@@ -1,6 +1,5 @@
 """Delimited text: its first lines show the layout, and then it is parsed block by block."""
 
-import dataclasses
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -235,8 +234,8 @@ class Parser:
     def parse(self, line: int, block: str, last: bool = True) -> Grid:
         if self._open[1]:
             (line, block), self._open = (self._open[0], self._open[1] + block), (0, "")
-        notes, self._grid.notes = self._grid.notes, []
-        grid = dataclasses.replace(self._grid, notes=notes, faults=[])
+        grid = Grid(**vars(self._grid) | {"faults": []})
+        self._grid.notes = []
         if self._numeric is None or not self._regular(grid, line, block, self._numeric):
             self._irregular(grid, line, block, last)
         return grid
