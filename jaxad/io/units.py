@@ -54,6 +54,10 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2]) if match else (cell, "")
 
 
+def is_known(unit: str) -> bool:
+    return unit in _SIZES or unit.endswith("/s")
+
+
 def is_measure(unit: str) -> bool:
     """Whether a unit is known, and is more than a multiplier."""
     return unit in _SIZES and bool(_SIZES[unit][0])

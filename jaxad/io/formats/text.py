@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from jaxad.errors import JaxadError
+from jaxad.io import units
 from jaxad.io.cells import kind_of, quoted
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
@@ -266,12 +267,17 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | 
         if len(rows) >= len(later[-20:]) / 2 and usual_width(rows) > 1:
             merits[delimiter] = _share_of_values(rows[len(rows) // 2 :])
     # Blanks also occur inside cells, as in times, so they separate only where nothing else can.
-    one_value = all(kind_of(line) != "word" for line in later[-20:])
+    one_value = all(map(_is_value, later[-20:]))
     if one_value or merits.get(" ", 0) < (1 if len(merits) > 1 else 0.1):
         merits.pop(" ", None)
     return max(merits, key=merits.__getitem__, default=",")
 
 
+def _is_value(cell: str) -> bool:
+    number, unit = units.split_unit(cell)
+    return kind_of(number if units.is_known(unit) else cell) != "word"
+
+
 def _share_of_values(rows: Sequence[Sequence[str]]) -> float:
     cells = [cell.strip() for row in rows for cell in row[:_CELLS_JUDGED]]
-    return sum(len(c) for c in cells if kind_of(c) != "word") / max(1, sum(map(len, cells)))
+    return sum(len(c) for c in cells if _is_value(c)) / max(1, sum(map(len, cells)))
