@@ -167,10 +167,8 @@ def _find_times(
 ) -> tuple[list[int], list[int]]:
     """The columns that give the time, and all `free` ones that hold times."""
     timelike = [i for i in free if _is_time(grid, i)]
-    # Beside a timestamp, a column called `time` may be a duration.
-    readings = [i for i in timelike if _wanders(grid.columns[i])]
+    readings = [i for i in timelike if _is_reading(grid, i, {*time, *timelike} - {i})]
     if not time and readings == timelike:
-        readings = [i for i in readings if not column_names.names_time(grid.names[i])]
         readings = [i for i in readings if grid.columns[i].dtype.kind == "m"]
     dated, clock = find_parts(grid, free)
     timelike = [i for i in timelike if i not in readings]
@@ -259,18 +257,20 @@ def _is_time(grid: Grid, position: int) -> bool:
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) >= 0.8 and min(steps) >= 0)
 
 
-def _wanders(cells: pd.Series) -> bool:
+def _is_reading(grid: Grid, position: int, other_times: set[int]) -> bool:
     """Whether a column holds numbers or durations that go up and down, as no clock does."""
-    numbers = None if cells.dtype.kind == "M" else numbers_if_any(cells.iloc[:200])
-    if numbers is None and cells.dtype.kind != "M":
-        numbers = np.array([units.duration(cell) for cell in as_text(cells.iloc[:200])], float)
-        if np.isfinite(numbers).sum() < _ROWS_OF_A_COUNT:
-            return False
-    if numbers is None or is_epoch(numbers):
+    cells = grid.columns[position].iloc[:200]
+    if cells.dtype.kind == "M":
         return False
+    if (numbers := numbers_if_any(cells)) is None:
+        # Every few hours, a time of day goes up and down too.
+        dated = other_times and all(_form(grid, other) == "date" for other in other_times)
+        if (dated or column_names.names_time(grid.names[position])) and cells.dtype.kind != "m":
+            return False
+        numbers = np.array([units.duration(cell) for cell in as_text(cells)], float)
     steps = np.diff(numbers[np.isfinite(numbers)])
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    return bool(4 * min(rises, falls) > max(rises, falls))
+    return bool(4 * min(rises, falls) > max(rises, falls)) and not is_epoch(numbers)
 
 
 def _is_half_of_day(cells: pd.Series) -> bool:
