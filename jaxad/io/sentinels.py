@@ -12,7 +12,8 @@ Readings = Float[np.ndarray, " _reading"]
 
 # One digit again and again, as in -7999 or 888.8, or the end of an integer's range, as in 3276.7.
 _CODE_DIGITS = re.compile(
-    r"\d?99+\d?|\d?([1-8])\1\1+|99925|3276[678]|6553[45]|214748364[78]|429496729[45]"
+    r"-99|-?(\d?999+\d?|99925|888|\d?([1-8])\2\2\2+|3276[678]|6553[45]|214748364[78]|429496729[45])"
+    r"|-([1-8])\3\3"
 )
 _USUAL_CODES = {-1, -100, -127, -200, -1000}
 _FEWEST_ROWS = 3
@@ -79,17 +80,9 @@ def _codes(sample: Readings, column: Readings) -> list[float]:
     ]
 
 
-def _digits(code: float) -> str:
-    return f"{abs(code):.9e}".partition("e")[0].replace(".", "").rstrip("0")
-
-
 def _looks_like_code(code: float) -> bool:
-    large = code <= -99 or code >= 300
-    return (
-        code in _USUAL_CODES
-        or abs(code) >= 1e20
-        or (large and bool(_CODE_DIGITS.fullmatch(_digits(code))))
-    )
+    digits = abs(code) >= 99 and _CODE_DIGITS.fullmatch(f"{code:.10g}".replace(".", ""))
+    return code in _USUAL_CODES or abs(code) >= 1e20 or bool(digits and not 0 < code < 300)
 
 
 def _acts_like_code(code: float, sample: Readings, column: Readings) -> bool:
@@ -100,7 +93,8 @@ def _acts_like_code(code: float, sample: Readings, column: Readings) -> bool:
     low, high = np.quantile(rest if len(rest := _without(sample, code)) else [code], [0.05, 0.95])
     if max(low - code, code - high) <= 20 * (high - low) or abs(code) <= 5 * max(-low, high):
         return False
-    if not (3 <= len(_digits(code)) <= 6 or code < -100 < 0 <= low):
+    digits = f"{abs(code):.10g}".replace(".", "").strip("0")
+    if not (3 <= len(digits) <= 6 or code < -100 < 0 <= low):
         return False
     starts = np.flatnonzero(np.diff(is_code(column, (code,)).astype(int), prepend=0) == 1)
     return len(starts) >= 5 and np.diff(starts).std() > 0.1 * np.diff(starts).mean()
