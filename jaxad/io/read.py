@@ -1,54 +1,50 @@
-"""Reading a table from a file, a pipe, a frame or an array."""
+"""The one reader: files, pipes, frames and single rows all become grids, and then tables."""
 
 import contextlib
 import dataclasses
-import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.io import parse_numbers
-from jaxad.io.cells import Gaps, Undecided
+from jaxad.io.apply import Tabulator
+from jaxad.io.cells import Undecided
 from jaxad.io.column_names import numbered
-from jaxad.io.formats.delimited import read_text
-from jaxad.io.formats.files import NOT_TEXT, explaining, first_bytes, opened, read_file, read_source
-from jaxad.io.grid import Grid, as_text, drop_margins, grid_of_frame, is_numeric
-from jaxad.io.infer import assemble
+from jaxad.io.formats import files, frames
+from jaxad.io.formats.delimited import UNCLOSED
+from jaxad.io.grid import Grid, as_text, drop_margins, is_total, joined
 from jaxad.io.options import ReadOptions
-from jaxad.io.parse_times import Pace
-from jaxad.io.plan import names_by_position, width_message
-from jaxad.io.reshape import Carry
-from jaxad.io.schema import MAX_CHANNELS, Schema, Table, check_channels
-from jaxad.io.shaper import Shaper
+from jaxad.io.parse_numbers import Converter, Part, numbers_if_any, plain_numbers
+from jaxad.io.reshape import reshape
+from jaxad.io.schema import Schema, Table, check_channels
+from jaxad.io.timeline import is_newest_first, ticks_of
+from jaxad.notes import Note
+
+Source = str | os.PathLike[str]
+Cells = Grid | np.ndarray
 
 _DEFAULTS = ReadOptions()
-_OTHER_COLUMNS = 10  # room for times, labels and indexes, before it is known which they are
-_RAGGED_SHARE = 0.01
+_FAULTY_SHARE = 0.01
 _BLOCKS_AT_ONCE = 3
-_NO_ROWS = "there are no rows of data, and at least 1 is needed"
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Source,
     options: ReadOptions = _DEFAULTS,
     *,
     expect: Schema | None = None,
     widen: bool = False,
 ) -> Table:
-    """Read a file.
+    """Read a whole file, and reshape it into the rows that are scored.
 
     Args:
         path: the file, or `-` for standard input.
         options: what the file itself leaves in doubt.
         expect: the training table's schema, to give its channels and treat them as it did.
         widen: whether new states get numbers of their own, in the returned table's schema.
-
-    Returns:
-        The readings, with each column's role and notes on what was done to them.
 
     Examples:
         >>> from pathlib import Path
@@ -58,113 +54,7 @@ def read_table(
     """
     options = options.knowing(expect)
     with _naming(path):
-        source = read_source(path, options, expect, lambda n: _check_width(n, options, expect))
-        return _whole_table(source, options, expect, widen, Carry())
-
-
-def read_blocks(
-    path: str | os.PathLike[str],
-    options: ReadOptions = _DEFAULTS,
-    *,
-    expect: Schema,
-    shaper: Shaper | None = None,
-    flush: bool = True,
-) -> Iterator[Table]:
-    """Read a wide CSV file in bounded memory, as consecutive pieces of what `read_table` gives.
-
-    A file that must be seen whole comes as one table: another format, a fleet, a long table, one
-    that is resampled or newest first, and one whose first rows leave a spelling in doubt.
-
-    Args:
-        path: the file, or `-` for standard input.
-        options: what the file itself leaves in doubt.
-        expect: the training table's schema.
-        shaper: what is remembered of earlier files of the same series.
-        flush: whether this file ends the series. If not, its last step may wait in `shaper`.
-
-    Returns:
-        The pieces, each with its `first_row`. Each kind of note comes once.
-
-    Examples:
-        >>> pd.DataFrame({"flow": [1.5, 2.5]}).to_csv("pump.csv", index=False)
-        >>> schema = read_table("pump.csv").schema
-        >>> [len(block.values) for block in read_blocks("pump.csv", expect=schema)]
-        [2]
-    """
-    options = options.knowing(expect)
-
-    def check_width(width: int) -> None:
-        _check_width(width, options, expect)
-
-    with _naming(path), explaining(), opened(path) as file:
-        if not first_bytes(file).startswith(NOT_TEXT):
-            with contextlib.closing(
-                read_text(file, options, expect, check_width, _BLOCKS_AT_ONCE)
-            ) as pieces:
-                grid, last = next(pieces)
-                if last:
-                    drop_margins(grid, len(expect.columns))
-                    yield _whole_table(grid, options, expect, False, Carry(shaper, flush))
-                    return
-                if _stands_alone(grid, options, expect):
-                    carry = Carry(shaper or Shaper(expect, options), False, Pace())
-                    pieces_again = itertools.chain([(grid, last)], pieces)
-                    yield from _block_tables(pieces_again, options, expect, carry)
-                    return
-            file.seek(0)
-        source = read_file(file, options, expect, check_width)
-        yield _whole_table(source, options, expect, False, Carry(shaper, flush))
-
-
-def _stands_alone(first: Grid, options: ReadOptions, expect: Schema) -> bool:
-    """Whether a file's first block shows that each block can be read without the later ones."""
-    ranged = options.start or options.stop or options.exclude
-    if ranged or Shaper(expect, options).resample or (not first.decimal and first.delimiter != ","):
-        return False
-    grid = dataclasses.replace(first, names=[*first.names], notes=[])
-    drop_margins(grid, len(expect.columns), last=False)
-    try:
-        table = assemble(grid, options, expect, False, Carry())
-    except Undecided:
-        return False
-    return (
-        len(table.values) == grid.rows > 0
-        and table.groups is None
-        and not (table.newest_first or expect.name_columns)
-    )
-
-
-def _block_tables(
-    pieces: Iterable[tuple[Grid, bool]], options: ReadOptions, expect: Schema, carry: Carry
-) -> Iterator[Table]:
-    told = set()
-    for grid, last in pieces:
-        drop_margins(grid, len(expect.columns), last)
-        rows = grid.first_row + grid.rows
-        if last or len(grid.ragged) > rows:
-            _settle_ragged(grid, max(1, int(_RAGGED_SHARE * rows)))
-        table = assemble(grid, options, expect, False, carry)
-        notes = [note for note in table.notes if note.partition(":")[0] not in told]
-        told |= {note.partition(":")[0] for note in notes}
-        notes += carry.pace.notes() if last and carry.pace else []
-        yield dataclasses.replace(table, notes=tuple(notes), first_row=grid.first_row)
-
-
-def _whole_table(
-    source: Grid | np.ndarray,
-    options: ReadOptions,
-    expect: Schema | None,
-    widen: bool,
-    carry: Carry,
-) -> Table:
-    if isinstance(source, np.ndarray):
-        if source.ndim and not len(source):
-            raise JaxadError(_NO_ROWS)
-        return _frame_table(source, options, expect, widen, carry)
-    _settle_ragged(source, max(1, int(_RAGGED_SHARE * source.rows)))
-    if not source.rows:
-        raise JaxadError(_NO_ROWS)
-    return assemble(source, options, expect, widen, carry)
+        return _whole_table(_whole_file(path, options, expect), options, expect, widen)
 
 
 def table_from_frame(
@@ -173,20 +63,8 @@ def table_from_frame(
     *,
     expect: Schema | None = None,
     widen: bool = False,
-    shaper: Shaper | None = None,
 ) -> Table:
-    """Read a frame or an array. An array of floats is not copied, unless it must change.
-
-    Args:
-        frame: a pandas or polars DataFrame, an Arrow table, or a `[time, channel]` array.
-        options: what the frame itself leaves in doubt.
-        expect: the training table's schema, to give its channels and treat them as it did.
-        widen: whether new states get numbers of their own, in the returned table's schema.
-        shaper: for rows of a stream, what is remembered of the earlier ones. Rows of a step that
-            is still open wait in it.
-
-    Returns:
-        The table, as `read_table` gives it. An array is reshaped only if the options ask for it.
+    """As `read_table`, for a frame or an array. Floats are not copied, unless they must change.
 
     Examples:
         >>> times = pd.date_range("2025-03-01", periods=3).repeat(2)
@@ -194,46 +72,13 @@ def table_from_frame(
         >>> table_from_frame(long).channels
         ('flow', 'temp')
     """
-    carry = Carry(shaper, last=shaper is None)
-    return _frame_table(frame, options.knowing(expect), expect, widen, carry)
-
-
-def _frame_table(
-    frame: Any, options: ReadOptions, expect: Schema | None, widen: bool, carry: Carry
-) -> Table:
-    if isinstance(frame, str | os.PathLike):
-        raise JaxadError("expected an array or a DataFrame, not a path: read the file first")
-    if hasattr(frame, "to_pandas"):
-        frame = frame.to_pandas()
-    if not isinstance(frame, pd.DataFrame | pd.Series | dict):
-        frame = _array(frame)
-        _check_width(frame.shape[1] if frame.ndim == 2 else 0, options, expect)
-        if (table := _plain_table(frame, options, expect)) is not None:
-            return table
-    frame = _frame(frame)
-    _check_width(frame.shape[1], options, expect)
-    return assemble(grid_of_frame(frame), options, expect, widen, carry)
+    return _whole_table(frames.table_cells(frame), options.knowing(expect), expect, widen)
 
 
 def read_runs(
     read: Callable[..., Table], runs: Iterable[Any], options: ReadOptions, expect: Schema | None
 ) -> list[Table]:
-    """Read several runs of one system. The first decides the columns.
-
-    Args:
-        read: `read_table` or `table_from_frame`.
-        runs: the paths or the frames.
-        options: what they leave in doubt.
-        expect: the training table's schema, if these are later tables.
-
-    Returns:
-        A table for each. Without `expect`, the last one's schema has the states of them all.
-
-    Examples:
-        >>> runs = [{"mode": ["a", "b", "a"]}, {"mode": ["c", "a"]}]
-        >>> read_runs(table_from_frame, runs, ReadOptions(), None)[-1].schema.states
-        {'mode': ('a', 'b', 'c')}
-    """
+    """`read` runs of one system. The first decides the columns, and each adds its states."""
     tables: list[Table] = []
     for run in runs:
         earlier = tables[-1].schema if tables else expect
@@ -241,115 +86,206 @@ def read_runs(
     return tables
 
 
-def read_frame(path: str | os.PathLike[str], options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
+def read_frame(path: Source, options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
     """Every column of a file, with no roles: as floats if it is all numbers, else as it stands.
 
     A frame has no notes, so a ragged row, which `read_table` would skip and note, is refused.
-
-    Args:
-        path: the file, or `-` for standard input.
-        options: what the file itself leaves in doubt.
-
-    Returns:
-        The columns under their tidied names.
-
-    Examples:
-        >>> pd.DataFrame({"site": ["N"], "flow": [1]}).to_csv("pump.csv", index=False)
-        >>> read_frame("pump.csv").to_dict("records")
-        [{'site': 'N', 'flow': 1.0}]
     """
     with _naming(path):
-        source = read_source(path, options, None, lambda width: None)
-        grid = grid_of_frame(_frame(_array(source))) if isinstance(source, np.ndarray) else source
-        _settle_ragged(grid, 0)
-        gaps = Gaps(options.na_values)
-        numbers = parse_numbers.Numbers(grid, options, None, gaps)
-        columns: dict[int, Any] = {}
-        for position, cells in enumerate(grid.columns):
-            if is_numeric(cells):
-                columns[position] = parse_numbers.plain_numbers(cells, gaps)
-            elif cells.dtype.kind in "Mm":
-                columns[position] = cells.array
-            elif parse_numbers.read_words(cells.iloc[:100], gaps).non_numeric or (
-                (words := parse_numbers.read_words(cells, gaps)).non_numeric
-            ):
-                text = as_text(cells)
-                columns[position] = text.mask(text == "").array
+        grid, convert = _as_grid(_whole_file(path, options, None)), Converter(Schema(()), options)
+        _settle_faults(grid.faults, 0)
+        columns, parts = dict(zip(grid.names, grid.columns, strict=True)), []
+        for name, cells in columns.items():
+            if cells.dtype.kind in "Mm":
+                columns[name] = cells.array
+            elif numbers_if_any(cells, convert.gaps) is None:
+                columns[name] = as_text(cells).replace("", None).array
             else:
-                numbers.add(position, words)
-        columns |= numbers.converted()
-        return pd.DataFrame({name: columns[i] for i, name in enumerate(grid.names)}, copy=False)
+                parts.append(Part(name, cells))
+        columns |= zip((part.name for part in parts), convert(grid, parts, []), strict=True)
+        return pd.DataFrame(columns, copy=False)
+
+
+def _whole_file(path: Source, options: ReadOptions, expect: Schema | None) -> Cells:
+    [cells] = _pieces(files.file_grids(path, options, expect), expect, lambda first: False)
+    if not (cells.rows if isinstance(cells, Grid) else len(cells)):
+        raise JaxadError("there are no rows of data, and at least 1 is needed")
+    return cells
+
+
+def _whole_table(cells: Cells, options: ReadOptions, expect: Schema | None, widen: bool) -> Table:
+    options.check_width(cells.width if isinstance(cells, Grid) else cells[:1].size, expect)
+    reshaped = options.ranged or options.counters or options.resample or options.group_column
+    if isinstance(cells, np.ndarray) and not reshaped:  # An array is reshaped only on request.
+        chosen = options.columns or options.ignore or options.time_column or options.label_column
+        schema = expect or (None if chosen or cells.ndim != 2 else _array_schema(cells, options))
+        if schema and not schema.reshapes and (table := Reader(schema, options).plain(cells)):
+            return table
+    table = Tabulator(expect or Schema(()), options).table(_as_grid(cells), True, widen)
+    return reshape(table, options, training=expect is None)
+
+
+def _array_schema(array: np.ndarray, options: ReadOptions) -> Schema:
+    if not array.shape[1]:
+        raise JaxadError("the array has no channels: give it the shape [time, channel]")
+    check_channels(len(names := tuple(numbered(array.shape[1]))))
+    return Schema(names, named=False, columns=names, na_values=tuple(options.na_values))
+
+
+class Reader:
+    """Reads later rows as the training table was read, however few come at a time.
+
+    Its tables have the rows as they were given, and each kind of note comes once.
+
+    Args:
+        schema: that of the training table.
+        options: what the rows themselves leave in doubt.
+
+    Examples:
+        >>> from io import BytesIO
+        >>> reader = Reader(Schema(("flow", "temp")))
+        >>> next(reader.pipe(BytesIO(b"temp,flow\\n60,1.5\\n"))).values.tolist()
+        [[1.5, 60.0]]
+        >>> reader.rows({"temp": 61, "flow": 2}).values.tolist()
+        [[2.0, 61.0]]
+    """
+
+    def __init__(self, schema: Schema, options: ReadOptions = _DEFAULTS) -> None:
+        self.schema, self._options = schema, options.knowing(schema)
+        self._tables, width = Tabulator(schema, self._options), len(schema.channels)
+        in_order = schema.names_by_position(width, in_file=False) == list(schema.channels)
+        keyed = schema.group_columns or options.group_column or options.name_column
+        self._takes_arrays = in_order and not (keyed or schema.multiples)
+
+    def plain(self, cells: Cells) -> Table | None:
+        """The table of an array of numbers, if its columns are simply the channels."""
+        if isinstance(cells, Grid) or cells.dtype.kind not in "fiub" or not self._takes_arrays:
+            return None
+        if cells.shape[1] == len(self.schema.channels):
+            return self._tables.made(plain_numbers(cells, self._tables.convert.gaps))
+        return None
+
+    def rows(self, rows: Any) -> Table:
+        """One row or several: numbers in the channels' order, a mapping, a Series or a frame."""
+        cells = frames.row_cells(rows, self.schema)
+        return self.plain(cells) or self._tables.table(_as_grid(cells))
+
+    def file(self, path: Source, whole_lines: bool = False) -> Iterator[Table]:
+        """A file's rows: in blocks if it is wide text with the oldest row first, else at once.
+
+        With `whole_lines`, a last line without its line end is left for a later call.
+        """
+        with _naming(path):
+            blocks = files.file_grids(path, self._options, self.schema, whole_lines)
+            for cells in _pieces(blocks, self.schema, self._stands_alone):
+                if isinstance(cells, Grid) and not cells.names:
+                    yield self._no_rows(cells.notes)
+                else:
+                    yield self.plain(cells) or self._tables.table(_as_grid(cells), whole=True)
+
+    def pipe(self, file: IO[bytes]) -> Iterator[Table]:
+        """The rows of a pipe, as soon as they have arrived.
+
+        A line that cannot be read is `skipped`, in a table without rows. Only what no later line
+        can mend, such as a header that lacks a channel, raises an error.
+        """
+        for grid in files.pipe_grids(file, self._options, self.schema):
+            if grid.delimiter:  # Every line will have these columns.
+                self._tables.plan(grid)
+            start = 0
+            for fault in grid.faults:
+                stop = int(np.searchsorted(() if grid.lines is None else grid.lines, fault[0]))
+                yield from self._readable(grid.part(start, stop))
+                yield self._no_rows(skipped=(fault,))
+                start = stop
+            yield from self._readable(grid.part(start, grid.rows) if start else grid)
+            if grid.notes and (table := self._no_rows(grid.notes)).notes:
+                yield table
+
+    def _readable(self, grid: Grid) -> Iterator[Table]:
+        """Rows that fail together are tried in halves, down to the lines that are at fault."""
+        if not grid.rows:
+            return
+        try:
+            if grid.delimiter and any(c[:1].isalpha() and is_total(c) for c in grid.columns[0]):
+                plan = self._tables.plan(grid)
+                if 0 not in (*plan.channels, *plan.shape.columns):
+                    raise JaxadError("this is a row of totals")
+            table = self._tables.table(grid)
+        except JaxadError as error:
+            if grid.lines is None:
+                raise
+            if grid.rows > 1:
+                yield from self._readable(grid.part(0, grid.rows // 2))
+                yield from self._readable(grid.part(grid.rows // 2, grid.rows))
+                return
+            message = str(error).removeprefix(grid.place(0)).lstrip(",: ")
+            table = self._no_rows(skipped=((int(grid.lines[0]), message),))
+        yield table
+
+    def _stands_alone(self, first: Grid) -> bool:
+        """Whether a file's first piece shows that each can be read without the later ones."""
+        settled = first.header is not None and (first.decimal or first.delimiter == ",")
+        if self._options.ranged or not (settled and first.rows):
+            return False
+        try:
+            table = Tabulator(self.schema, self._options).table(first)
+        except Undecided:
+            return False
+        if table.channel is not None or table.time is None:
+            return table.channel is None
+        return not is_newest_first(ticks_of(table.time)[0], [run.rows for run in table.runs()])
+
+    def _no_rows(self, notes: Iterable[Note] = (), **fields: Any) -> Table:
+        return self._tables.made(np.zeros((0, len(self.schema.channels))), notes, **fields)
+
+
+def _pieces(
+    blocks: Iterable[Cells], expect: Schema | None, stands_alone: Callable[[Grid], bool]
+) -> Iterator[Cells]:
+    """A file's blocks, joined a few at a time if the first few stand alone, and else all."""
+    held, faults = list[Grid](), list[tuple[int, str]]()
+    width, in_pieces = len(expect.columns) if expect else None, None
+    for block in blocks:
+        if isinstance(block, np.ndarray):
+            yield block
+            return
+        # One block stays behind, so that a row of totals has rows above it.
+        if len(held) > _BLOCKS_AT_ONCE and in_pieces is not False:
+            held = [joined(held[:-1]), held[-1]]
+            drop_margins(piece := dataclasses.replace(held[0]), width, last=False)
+            if in_pieces := in_pieces or stands_alone(piece):
+                faults += held.pop(0).faults
+                if len(faults) > piece.first_row + piece.rows:
+                    _settle_faults(faults, 0)
+                yield piece
+        held.append(block)
+    drop_margins(piece := joined(held), width)
+    piece.notes += _settle_faults(faults + piece.faults, piece.first_row + piece.rows)
+    yield piece
+
+
+def _as_grid(cells: Cells) -> Grid:
+    return cells if isinstance(cells, Grid) else frames.grid_of_frame(cells)
+
+
+def _settle_faults(faults: list[tuple[int, str]], rows: int) -> list[Note]:
+    """Among many `rows`, a few lines that are none are damage. More are a misreading."""
+    if not faults:
+        return []
+    (line, fault), count = faults[0], len(faults)
+    if unclosed := [number for number, why in faults if why == UNCLOSED and number <= rows]:
+        raise JaxadError(f"line {unclosed[0]} has {UNCLOSED}: mend that line")
+    if count > max(min(1, rows), _FAULTY_SHARE * rows):
+        others = f", and {count - 1:,} more lines are wrong too" if count > 1 else ""
+        raise JaxadError(f"line {line} has {fault}{others}: mend the file")
+    return [Note("ragged lines were skipped", count, f"first line {line}, with {fault}")]
 
 
 @contextlib.contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def _naming(path: Source) -> Iterator[None]:
     try:
         yield
-    except JaxadError as error:
-        raise JaxadError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
-
-
-def _check_width(width: int, options: ReadOptions, expect: Schema | None) -> None:
-    if not (options.columns or expect) and width > MAX_CHANNELS + _OTHER_COLUMNS:
-        check_channels(width - len(options.ignore))
-
-
-def _settle_ragged(grid: Grid, allowed: int) -> None:
-    """A few rows of the wrong length are damage, and are skipped. Many are a misreading."""
-    if not grid.ragged:
-        return
-    (line, fault), count = grid.ragged[0], len(grid.ragged)
-    if count > allowed or not grid.rows:
-        others = f", and {count - 1:,} more lines are wrong too" if count > 1 else ""
-        raise JaxadError(
-            f"line {line} has {fault}{others}: mend the file, or set --delimiter= or --header_row="
-        )
-    grid.notes.append(f"ragged lines were skipped: {count:,}, first line {line}, with {fault}")
-
-
-def _array(data: Any) -> np.ndarray:
-    if isinstance(data, list) and data and isinstance(data[0], dict):
-        return pd.DataFrame(data).to_records(index=False)
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
-    try:
-        array = np.asarray(data)
-    except (ValueError, TypeError):
-        raise JaxadError("expected a [time, channel] array: make every row as long") from None
-    if array.ndim not in (1, 2):
-        found = f"shape {array.shape}" if array.ndim else type(data).__name__
-        raise JaxadError(f"expected a [time, channel] array or a DataFrame, not {found}")
-    if not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder("="))
-    return array[:, None] if array.ndim == 1 and not array.dtype.names else array
-
-
-def _frame(data: Any) -> pd.DataFrame:
-    try:
-        return pd.DataFrame(data, copy=False)
-    except (ValueError, TypeError) as error:
-        raise JaxadError(f"the data is not a table of columns: {error}") from None
-
-
-def _plain_table(array: np.ndarray, options: ReadOptions, expect: Schema | None) -> Table | None:
-    """The table of an array whose every column is a channel, made without pandas."""
-    if array.dtype.kind not in "fiub":
-        return None
-    asked = (options.group_column, options.name_column, options.counters, options.resample)
-    if any((*asked, options.start, options.stop, options.exclude)) or (expect and expect.reshapes):
-        return None
-    width, gaps = array.shape[1], Gaps(options.na_values)
-    if expect is None:
-        if options.columns or options.ignore or options.time_column or options.label_column:
-            return None
-        if not width:
-            raise JaxadError("the array has no channels: give it the shape [time, channel]")
-        check_channels(width)
-        names = tuple(numbered(width))
-        expect = Schema(names, named=False, columns=names, na_values=tuple(options.na_values))
-    elif width < len(expect.channels):
-        raise JaxadError(width_message(width, expect))
-    elif names_by_position(width, expect, in_file=False) != list(expect.channels):
-        return None
-    values = parse_numbers.plain_numbers(array, gaps)
-    return Table(values, expect.channels, None, None, None, None, None, {}, (), expect)
+    except (JaxadError, MemoryError) as error:
+        why = error if isinstance(error, JaxadError) else "it does not fit in memory: split it up"
+        raise JaxadError(f"{'standard input' if str(path) == '-' else path}: {why}") from None
