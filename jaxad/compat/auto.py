@@ -77,6 +77,8 @@ def recipe(algorithm: int, looks_ahead: bool) -> Recipe:
     return _Earlier(
         weights=_FIRST if algorithm == 1 else _SECOND_OFFLINE if looks_ahead else _SECOND,
         texture_parts=(16, 4, 1) if looks_ahead else (16, 4),
+        keeps_useless_peers=True,
+        places_plainly=True,
         features_of=_features_of,
         rank=_rank,
         echo=20 if looks_ahead else 5,

@@ -39,7 +39,10 @@ class AutoOffline(Auto):
     """
 
     algorithm: int = setting(
-        ALGORITHM, "2 is the algorithm of detectors saved in format 2.", minimum=2, maximum=ALGORITHM
+        ALGORITHM,
+        "2 is the algorithm of detectors saved in format 2.",
+        minimum=2,
+        maximum=ALGORITHM,
     )
     risk: float = 1e-4  # so that a healthy file of some thousand rows gives no interval
 
@@ -66,7 +69,9 @@ class AutoOffline(Auto):
         same = np.flatnonzero(params["hashes"] == _hash(rows))
         starts = params.get("starts", np.zeros_like(params["hashes"]))
         own_start = int(starts[same[0]]) if same.size else None
-        return self._errors(params, {}, pad_start(rows, self._spans.lead), 0, times, own_start)[0], {}
+        return self._errors(params, {}, pad_start(rows, self._spans.lead), 0, times, own_start)[
+            0
+        ], {}
 
     def _add_lingering(self, lingering: Values, start: int, found: Values, view: View) -> None:
         rows = min(2 * self.recipe.brief, self.window) if view.kind == "step" else view.length

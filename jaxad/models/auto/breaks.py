@@ -6,7 +6,7 @@ A window across a break shows a leap that never happened, so it gives no evidenc
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.models.auto.recipe import Recipe
@@ -39,7 +39,7 @@ def skipped(pace: Params, steps: Float[np.ndarray, " time"]) -> Counts:
 
 
 def advance(
-    pace: Params, state: Params, rows: Values, times: Times
+    pace: Params, state: Params, rows: Values, times: Times, growing: Bool[np.ndarray, " channel"]
 ) -> tuple[Counts, Float[np.ndarray, "_time _channel"] | None, Params]:
     """For all rows but the history: the rows missing before each, how many rows each channel has
     had since its last break, and the next state. With no break in the history, that age is None."""
@@ -52,7 +52,8 @@ def advance(
     # Blanks come only before a channel's first reading, so the oldest row shows if there are any.
     if np.isnan(rows[0]).any() or (row - since).min() < lead:
         blanks = np.isnan(rows).sum(axis=0)
-        began = np.where(blanks > 0, blanks - lead, -np.inf)
+        # A growing channel's baseline needs the whole history.
+        began = np.where(blanks > 0, blanks - lead * ~growing, -np.inf)
         age = row[:, None] + 1 - np.maximum(since[:, None], began[None])
     return skipped(pace, steps), age, following
 

@@ -70,10 +70,10 @@ def _apart(residuals: Values, recipe: Recipe) -> Cells:
     for channel in np.flatnonzero((ranked[:, -1] > fence) & spread):
         tail = ranked[channel, np.searchsorted(ranked[channel], fence[channel], "right") - 1 :]
         clear = tail[1:] > recipe.fence * tail[:-1]
-        clear[0] = tail[1] > recipe.gap * tail[0]
+        clear[0] = tail[1] > recipe.gate * tail[0]  # Where no value has passed the fence, less will do.
         if clear.any():
             found[channel] = sizes[channel] >= tail[1 + clear.argmax()]
-        beyond = sizes[channel] > fence[channel]
+        beyond = sizes[channel] > recipe.gap * fence[channel]
         excursions = stretches(_joined(beyond[:, None], recipe)[:, 0])
         lasting = [(a, b) for a, b in excursions if beyond[a:b].sum() >= recipe.brief]
         for start, stop in lasting if len(lasting) <= recipe.few_faults else ():

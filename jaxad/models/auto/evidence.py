@@ -51,7 +51,7 @@ def advance(
     recipe, spans, _ = plan
     state, lead, growing = dict(state), spans.lead, params["slope"] != 0
     skipped, age, state["breaks"] = breaks.advance(
-        params.get("pace", {}), state.get("breaks", {}), rows, times
+        params.get("pace", {}), state.get("breaks", {}), rows, times, growing
     )
     rows = rows if age is None else np.nan_to_num(rows)
     given = rows[lead:]
@@ -82,7 +82,8 @@ def advance(
     # The expectation shown is the one that the value misses by the most deviations.
     miss, deviation = now - params["mean"][None], params["spread"][None]
     if plan.views[0].kind == "peers":
-        peers = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
+        with np.errstate(divide="ignore"):  # A channel without peers has no sharpness.
+            peers = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
         miss, deviation = _further(miss, deviation, views.unexplained(params, miss), peers)
     if params["season"] or params.get("monthly"):
         off, spread, state["phases"] = _from_seasons(
@@ -94,9 +95,9 @@ def advance(
         miss, deviation = _further(miss, deviation, off, spread)
     if age is not None:
         for view, one in found.items():
-            reach = view.needs(spans) + view.stride - 1
-            needs = np.where(growing, lead, spans.history if view.kind == "step" else reach)
-            found[view] = one * (age >= needs[None])
+            # A texture's first step is from the row before its window.
+            needs = view.needs(spans) + (view.kind == "texture") + view.stride - 1
+            found[view] = one * (age >= needs)
     centre = given - miss * params["range"][None]
     reach = recipe.deviations * deviation * params["range"][None]
     return found, np.stack([centre - reach, centre + reach], axis=1), state

@@ -38,7 +38,9 @@ def usual_evidence(normal: Evidence) -> Params:
     return drift.usual_scores(normal.reshape(len(normal), -1))
 
 
-def followed(usual: Params, state: Params, evidence: Evidence, recipe: Recipe) -> tuple[Evidence, Params]:
+def followed(
+    usual: Params, state: Params, evidence: Evidence, recipe: Recipe
+) -> tuple[Evidence, Params]:
     """The evidence that is left once lasting changes are accepted, and the next state."""
     parts = evidence.reshape(len(evidence), -1)
     left, following = drift.follow(usual, state.get("follow", {}), parts, recipe.least_gain)

@@ -258,10 +258,15 @@ class Auto(DirectMethod):
             # Tied to the default risk, so that a lower one asks more of a single view too.
             found["sure"] = crossing(strength, Auto.risk)
         high = min(float(np.quantile(strength, recipe.high_quantile)), threshold)
-        found |= {"threshold": threshold, "release": high + recipe.release_share * (threshold - high)}
+        found |= {
+            "threshold": threshold,
+            "release": high + recipe.release_share * (threshold - high),
+        }
         # The ranking is put on the threshold's scale, where normal rows stay well below it.
         rank = self._rank({}, normal[:, :2], strength, np.zeros(len(normal), bool))[0]
-        found["scale"] = threshold / max(self.alarm_level(rank), recipe.lowest_threshold) / _HEADROOM
+        found["scale"] = (
+            threshold / max(self.alarm_level(rank), recipe.lowest_threshold) / _HEADROOM
+        )
         return {"usual": usual} | {name: np.float64(level) for name, level in found.items()}
 
     def _scores(self, calibration: Params, state: Params, errors: Errors) -> tuple[Scores, Params]:
@@ -280,7 +285,9 @@ class Auto(DirectMethod):
         )
         rank, state["rank"] = self._rank(state.get("rank", {}), errors[:, :2], strength, alarms)
         rank = rank * calibration["scale"]
-        return self._placed(rank, channels, alarms, strength > np.float64(release), threshold), state
+        return self._placed(
+            rank, channels, alarms, strength > np.float64(release), threshold
+        ), state
 
     def _placed(
         self, rank: Series, channels: Values, alarms: Alarms, supported: Alarms, threshold: float

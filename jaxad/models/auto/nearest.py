@@ -18,7 +18,7 @@ from jaxad.models.base.method import Params
 
 # Each window's rows, after the row before them.
 Windows = Float[np.ndarray, "row _window channel"]
-Features = Float[np.ndarray, "channel _window feature"]
+Features = Float[np.ndarray, "_feature _channel _window"]
 # For a reference r, (-2r, |r|²). Its product with (q, 1) is |q - r|² - |q|².
 Table = Float[np.ndarray, "channel _reference term"]
 Positions = Int[np.ndarray, " _window"]
@@ -47,13 +47,14 @@ def features_of(
 
 def describe(values: Values, ends: Positions, view: View, recipe: Recipe) -> Features:
     """The features of the windows that end at those rows of `values`."""
-    back, features = np.arange(-view.length, 1)[:, None], recipe.features_of or features_of
+    back, described = np.arange(-view.length, 1)[:, None], recipe.features_of or features_of
     step = max(1, _CACHED_VALUES // (view.length * values.shape[1]))
     parts = [
-        features(values[np.maximum(ends[None, at : at + step] + back, 0)], view, recipe)
+        described(values[np.maximum(ends[None, at : at + step] + back, 0)], view, recipe)
         for at in range(0, len(ends), step)
     ]
-    return np.concatenate(parts, axis=1).transpose(2, 1, 0)
+    features = np.empty((len(parts[0]), values.shape[1], len(ends)), np.float32)
+    return np.concatenate([part.swapaxes(1, 2) for part in parts], axis=2, out=features)
 
 
 def compared(view: View, position: int, rows: int) -> Positions:
@@ -102,29 +103,37 @@ def _spread(ends: Positions, channels: int, recipe: Recipe) -> Positions:
 
 
 def _units(features: Features, view: View, recipe: Recipe) -> Params:
-    centre = features.mean(axis=1, dtype=np.float64).astype(np.float32)
-    scale = features.std(axis=1, dtype=np.float64).astype(np.float32) + recipe.floor / 2
-    return {"centre": centre, "scale": scale if view.kind == "texture" else np.ones_like(scale)}
+    centre = features.mean(axis=2).T
+    if view.kind == "shape":
+        return {"centre": centre, "scale": np.ones_like(centre)}
+    return {"centre": centre, "scale": features.std(axis=2).T + recipe.floor / 2}
 
 
 def _standard(own: Params, features: Features, view: View, recipe: Recipe) -> Features:
-    standard = (features - own["centre"][:, None]) / own["scale"][:, None]
-    if view.kind == "shape" or math.isinf(recipe.feature_knee):
-        return standard
-    return recipe.feature_knee * np.arcsinh(standard / recipe.feature_knee)
+    """The features in deviations from their mean. Works in place."""
+    features -= own["centre"].T[:, :, None]
+    if view.kind == "shape":
+        return features
+    if math.isinf(knee := recipe.feature_knee):
+        return features / own["scale"].T[:, :, None]
+    features /= knee * own["scale"].T[:, :, None]
+    # This is arcsinh, which NumPy has only in a slow form.
+    sizes = np.log(np.abs(features) + np.sqrt(features * features + 1))
+    return np.copysign(knee * sizes, features, out=features)
 
 
 def _table(features: Features) -> Table:
-    terms = [-2 * features, (features * features).sum(axis=2, keepdims=True)]
-    return np.ascontiguousarray(np.concatenate(terms, axis=2))
+    terms = np.concatenate([-2 * features, (features * features).sum(axis=0, keepdims=True)])
+    return np.ascontiguousarray(terms.transpose(1, 2, 0))
 
 
 def _search(own: Params, features: Features, places: Positions | None = None) -> Values:
     """The squared distance from each window to the nearest reference, `[window, channel]`. Given
     their `places` in the training series, references near them in time are passed over."""
-    table, (channels, count, size) = own["table"].swapaxes(1, 2), features.shape
-    queries = np.ones((channels, count, size + 1), np.float32)
-    queries[:, :, :size] = features
+    table, (size, channels, count) = own["table"].swapaxes(1, 2), features.shape
+    queries = np.ones((size + 1, channels, count), np.float32)
+    queries[:size] = features
+    queries = queries.transpose(1, 2, 0)
     lowest, references = np.empty((channels, count), np.float32), table.shape[2]
     width = min(count, max(1, _CACHED_VALUES // references))
     group = max(1, _CACHED_VALUES // (references * width))
@@ -143,7 +152,7 @@ def _search(own: Params, features: Features, places: Positions | None = None) ->
             # NumPy finds the place of a short row's minimum faster than the minimum.
             least = flat[np.arange(len(flat)), flat.argmin(axis=1)]
             lowest[first : first + group, part] = least.reshape(len(products), -1)
-    squares = np.maximum(lowest + np.einsum("cwf,cwf->cw", features, features), 0)
+    squares = np.maximum(lowest + np.einsum("fcw,fcw->cw", features, features), 0)
     # A training window with no reference far enough away is given the benefit of the doubt.
     return (squares if places is None else squares * (lowest < _FAR / 2)).T
 
@@ -210,10 +219,10 @@ def _recall(
         if memory.get("block") != blocks[start]:
             memory = _next_block(memory, own, recipe) | {"block": np.array(blocks[start])}
         if "table" in memory:
-            recalled = _search(memory, features[:, start:stop])
+            recalled = _search(memory, features[:, :, start:stop])
             nearest[start:stop] = np.minimum(squares[start:stop], recalled)
         if len(chosen := start + np.flatnonzero(noted[start:stop])):
-            new = {"table": _table(features[:, chosen]), "squares": squares[chosen].T}
+            new = {"table": _table(features[:, :, chosen]), "squares": squares[chosen].T}
             earlier = memory.get("newer", {key: array[:, :0] for key, array in new.items()})
             newer = {key: np.concatenate([earlier[key], new[key]], axis=1) for key in new}
             memory = memory | {"newer": newer}

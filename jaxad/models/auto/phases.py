@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy import fft
 
 from jaxad.data.scaling import Values
@@ -112,14 +112,62 @@ def _by_rows(
         if since == 0:
             lately = slice(np.searchsorted(ticks, ticks[seen] - memory), seen)
             enough = len(ticks[lately]) >= every
-            anchor = _matched(season, rows[lately], ticks[lately] - ticks[seen]) if enough else -1
+            ago = ticks[lately] - ticks[seen]
+            anchor = _anchor(season, rows[lately], ago, recipe) if enough else -1
         if anchor >= 0:
             passed = ticks[seen : seen + stop - start] - ticks[seen - since]
             placed = (anchor + phase_steps(passed, count, period)) % count
             phases[start:stop] = np.where(passed < memory, placed, -1)
         start = stop
-    recent = {"recent": rows[-memory:], "ticks": ticks[-memory:] - ticks[-1] - 1}
-    return phases, recent | {"phase": np.array(anchor)}
+    following = {"recent": rows[-memory:], "ticks": ticks[-memory:] - ticks[-1] - 1}
+    if (early := recipe.brief * recipe.medium - position) > 0 and not recipe.places_plainly:
+        passed = ticks[len(before) :][:early] - ticks[0]
+        phases[:early], following["early"] = _by_elimination(
+            season, state.get("early", {}), values[:early], passed, recipe
+        )
+    return phases, following | {"phase": np.array(anchor)}
+
+
+def _by_elimination(
+    season: Params, state: Params, values: Values, passed: Counts, recipe: Recipe
+) -> tuple[Int[np.ndarray, " time"], Params]:
+    """In a series' first rows: the best fit among the phases that the rows before have left open.
+
+    A row that fits none of them is a fault, and rules none out. After many such rows, the first
+    were the fault, and nothing is placed.
+    """
+    count, limit = len(season["centre"]), recipe.deviations**2
+    costs, misses = state.get("costs", np.zeros(count)), int(state.get("misses", 0))
+    phases = np.full(len(values), -1)
+    for row, step in enumerate(phase_steps(passed, count, float(season["period"]))):
+        if misses > recipe.medium:
+            break
+        misfits = np.roll(_misfits(season, values[row : row + 1], np.arange(count)), -step)
+        best = np.where(costs <= costs.min() + limit, misfits, np.inf).argmin()
+        phases[row] = (best + step) % count
+        if misfits[best] > recipe.fence * limit:
+            misses += 1
+        else:
+            costs = costs + misfits
+    return phases, {"costs": costs, "misses": np.array(misses)}
+
+
+def _misfits(season: Params, values: Values, phases: Counts) -> Float[np.ndarray, " _time"]:
+    """The mean square over channels of the residuals at those phases, in deviations."""
+    residuals = (values - season["centre"][phases]) / season["deviation"][phases]
+    return np.square(residuals, dtype=np.float64).mean(axis=1)
+
+
+def _anchor(season: Params, recent: Values, ticks: Counts, recipe: Recipe) -> int:
+    """The phase at tick 0. A fault among the recent rows pulls a first match aside, so a second
+    is made without the rows that fitted it badly."""
+    anchor, count = _matched(season, recent, ticks), len(season["centre"])
+    if recipe.places_plainly:
+        return anchor
+    phases = (anchor + phase_steps(ticks, count, float(season["period"]))) % count
+    misfits = _misfits(season, recent, phases)
+    kept = misfits <= recipe.fence**2 * max(recipe.deviations, np.median(misfits))
+    return anchor if kept.all() else _matched(season, recent[kept], ticks[kept])
 
 
 def _matched(season: Params, recent: Values, ticks: Counts) -> int:

@@ -68,12 +68,15 @@ def cross_validate(
     stillest = np.array([views.stillness(one, *own, spans).max(axis=0) for one, own in pairs])
 
     age = np.concatenate([at + np.arange(len(values) - spans.lead) for values, at in stretches])
+    variance = np.concatenate([values[spans.lead :] for values, _ in stretches]).var(axis=0)
     sharpness = np.zeros((len(linear), len(flag)), np.float32)
     for index, view in enumerate(linear):
         filled = age >= view.needs(spans) - 1
         if filled.sum() >= recipe.repeats * view.needs(spans):
             squares = np.concatenate([one[index] for one in found])[filled]
             sharpness[index] = (recipe.usual(squares) + recipe.floor) ** -2
+            if view.kind == "peers" and not recipe.keeps_useless_peers:
+                sharpness[index] *= squares.mean(axis=0) < recipe.gain**2 * variance
     held_out = [
         (profiles[k] | {"sharpness": sharpness, "stillest": stillest[fold_of != k].max(0)}, own)
         for k, own in zip(fold_of, found, strict=True)
@@ -134,7 +137,9 @@ def _profile(
     peers = precision / np.diagonal(precision, axis1=1, axis2=2)[:, None]
 
     among_lags = covariance("lag")
-    damping = np.eye(among_lags.shape[1] - 1)[None] * (recipe.ridge * among_lags[:, -1:, -1:] + 1e-9)
+    damping = np.eye(among_lags.shape[1] - 1)[None] * (
+        recipe.ridge * among_lags[:, -1:, -1:] + 1e-9
+    )
     past = np.linalg.solve(among_lags[:, :-1, :-1] + damping, among_lags[:, :-1, -1:])
     state = {
         "mean": moments["lag_sums"][:, -1] / rows,

@@ -117,7 +117,7 @@ class Recipe:
     repeats: int = 3
     # A slow view reports at most this many times what a quick one sees, so it ends with the fault.
     gate: float = 2.0
-    # A value this far outside the training range gives log(2) of evidence, which then rises steeply.
+    # A value this far outside the training range gives log(2) of evidence.
     notable_excess: float = 0.5
     # Commands and switches fire at will, so a flag's regressions count for little.
     flag_weight: float = 0.2
@@ -159,7 +159,7 @@ class Recipe:
     shortest_period: int = 6
     # and its autocorrelation rises by this much after a dip.
     least_correlation: float = 0.3
-    # A season, or a longer period, must leave less than this share of a simpler one's error.
+    # Peers, a season or a longer period must leave less than this share of a simpler one's error.
     gain: float = 0.8
     # A season must have enough cycles for this share of the training rows.
     coverage: float = 0.9
@@ -200,7 +200,9 @@ class Recipe:
     # A quiet row ranks with this share of the recent peak added, as it may lie within a fault.
     afterglow: float = 0.2
 
-    # Where an earlier algorithm described windows or ranked rows in another way, its functions.
+    # What earlier algorithms did in another way.
+    keeps_useless_peers: bool = False
+    places_plainly: bool = False  # by least squares alone, and so not in a series' first rows
     features_of: Callable[..., Any] | None = None
     rank: Callable[..., Any] | None = None
 

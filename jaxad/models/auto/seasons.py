@@ -144,7 +144,9 @@ def _calendar(
         counted = np.where(days < turn, days, np.minimum(days + 31 - _MONTH_LENGTHS[kind], 30))
         spread = counted * daily + phases
         layouts.append(Layout(month, spread[stored], spread))
-    return weeks, Candidates({"origin": np.float64(origin), "daily": np.array(daily)}, layouts, covered)
+    return weeks, Candidates(
+        {"origin": np.float64(origin), "daily": np.array(daily)}, layouts, covered
+    )
 
 
 def month_phases(times: Seconds, origin: float, daily: int) -> tuple[Phases, Phases]:
@@ -292,7 +294,9 @@ def _tables(rows: Values, layout: Layout, recipe: Recipe) -> list[Fit]:
     ]
 
 
-def _around(cube: Float[np.ndarray, "cycle phase n"], reach: int) -> Float[np.ndarray, "cycle phase n"]:
+def _around(
+    cube: Float[np.ndarray, "cycle phase n"], reach: int
+) -> Float[np.ndarray, "cycle phase n"]:
     """The sum over each phase and those within `reach` of it."""
     total = cube.copy()
     for shift in range(1, reach + 1):

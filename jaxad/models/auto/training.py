@@ -159,8 +159,9 @@ def _mended(
     if varied.any():
         placed = np.isfinite(learnt.spread)
         expected = np.where(placed & unsettled, plain, learnt.expected)[:, varied]
-        unplaced = np.where(placed.any(axis=0), np.inf, 1).astype(np.float32)
-        spread = np.where(placed, learnt.spread, unplaced[None])[:, varied]
+        # Residuals count for less at the phases that vary most, as around a job's start.
+        spread = np.where(placed.mean(axis=0, keepdims=True) > 0.5, learnt.spread, 1)[:, varied]
+        spread = np.maximum(spread / np.median(spread, axis=0, keepdims=True) / recipe.fence, 1)
         stuck = dirt.stuck(rows[:, varied], recipe)
         residuals = dirt.bridged((plain[:, varied] - expected) / spread, stuck)
         residuals, found = dirt.mend(residuals, recipe)

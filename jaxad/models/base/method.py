@@ -152,7 +152,7 @@ class Method(Settings):
 
     @property
     def reads_blanks(self) -> bool:
-        """Whether a channel's blanks before its first reading reach it as NaN, and are not filled."""
+        """Whether a channel's blanks before its first reading reach it as NaN, unfilled."""
         return False
 
     @property
