@@ -21,13 +21,14 @@ from jaxad.errors import JaxadError
 from jaxad.metrics.alarms import event_metrics
 from jaxad.models import Method, make_method
 from jaxad.models.auto import Auto
-from jaxad.models.auto.evidence import WEIGHTS
+from jaxad.models.auto.recipe import Recipe, Spans, Views
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.online import series_errors, times_of
 from jaxad.settings import Settings, setting
 
 # The alarm results are averaged over these.
 FIVE = ("msl", "smap", "smd", "jumpstarter", "nab_all")
+VIEWS = [view.name for view in Recipe().views(Recipe().spans(Auto.window))]
 TSB_AD = "tsb_ad_53"
 _ALARMS = ["events found", "false intervals in 1,000", "normal rows alarmed", "F1"]
 
@@ -65,7 +66,12 @@ def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str
 
 def without(view: str) -> Method:
     """`auto`, deaf to one kind of view."""
-    return type("Ablated", (Auto,), {"_weights": WEIGHTS | {view: (0, 0)}})()
+
+    class Fewer(Recipe):
+        def views(self, spans: Spans) -> Views:
+            return tuple(one for one in super().views(spans) if view not in (one.kind, one.name))
+
+    return type("Ablated", (Auto,), {"recipe": Fewer()})()
 
 
 def measure_all(
@@ -121,7 +127,7 @@ def run(options: Options) -> dict[str, pd.DataFrame]:
         raise JaxadError("none of the data sets could be loaded")
     methods = {"auto": make_method("auto")}
     if options.ablate:
-        methods |= {f"no {view}": without(view) for view in WEIGHTS}
+        methods |= {f"no {view}": without(view) for view in VIEWS}
         return tables(measure_all(methods, datasets, step=2))
     methods |= dict.fromkeys(("auto_offline", "scan"), make_method("auto_offline"))
     methods |= {name: make_method(name, risk=1e-3) for name in ("mean", "random")}

@@ -16,7 +16,7 @@ from experiments.tables import __main__ as tables
 from jaxad.cli import options
 from jaxad.data import datasets
 from jaxad.inspection import Model
-from jaxad.models import METHODS, method_class
+from jaxad.models import METHODS, make_method, method_class
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.fit import fit
 from jaxad.settings import Settings, rules
@@ -94,8 +94,10 @@ def parameters(name):
     """What a saved detector holds: a network's weights with their shapes, or the fitted arrays."""
     method = tiny(name)
     if not isinstance(method, NeuralMethod):
-        model = fit(method, {"plant": [waves(200)]}).models["plant"]
-        return list(traverse_util.flatten_dict(model.params | model.calibration, sep="/"))
+        earlier = [make_method(method, algorithm=2)] if hasattr(method, "algorithm") else []
+        models = [fit(one, {"plant": [waves(200)]}).models["plant"] for one in (method, *earlier)]
+        trees = (model.params | model.calibration for model in models)
+        return [key for tree in trees for key in traverse_util.flatten_dict(tree, sep="/")]
     weights = jax.eval_shape(lambda: method.init(jax.random.key(0), 4))
     flat = traverse_util.flatten_dict(weights, sep="/")
     return [f"{key}:{'x'.join(map(str, one.shape))}" for key, one in flat.items()]

@@ -181,7 +181,7 @@ class Config(NamedTuple):
         measuring = {name: variant[name] for name in MEASURING if name in variant}
         return self._replace(
             experiment=dataclasses.replace(self.experiment, **measuring),
-            method=dataclasses.replace(self.method, **scoring_changes(variant)),
+            method=make_method(self.method, **scoring_changes(variant)),
         )
 
     def deciding(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import helmert
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jaxad.compat import auto_first as first
 from jaxad.models.auto import incidents
@@ -15,9 +16,9 @@ from jaxad.models.auto.incidents import Evidence, Series
 from jaxad.models.auto.nearest import Windows
 from jaxad.models.auto.recipe import Recipe, Spans, View, Views
 from jaxad.models.base.drift import Lulls
-from jaxad.models.base.method import Params
+from jaxad.models.base.method import Errors, Params
 
-__all__ = ["first", "recipe", "stress_early_range"]
+__all__ = ["first", "floor_early_rows", "recipe", "stress_early_range"]
 
 # What each view counted for, in eighths, as present and as lingering evidence. The linear views
 # come first, in the order of their saved sharpness.
@@ -77,13 +78,16 @@ def recipe(algorithm: int, looks_ahead: bool) -> Recipe:
     return _Earlier(
         weights=_FIRST if algorithm == 1 else _SECOND_OFFLINE if looks_ahead else _SECOND,
         texture_parts=(16, 4, 1) if looks_ahead else (16, 4),
-        keeps_useless_peers=True,
+        median_baseline=True,
+        regresses_all=True,
         places_plainly=True,
         features_of=_features_of,
-        rank=_rank,
+        rank=_rank_looking_ahead if looks_ahead else _rank,
         echo=20 if looks_ahead else 5,
         feature_knee=math.inf,
         window_floor=0.13,
+        caution=1.0,
+        margin_rows=200,
         crossing_share=0.7,
         release_share=0.25,
         lulls=Lulls(least=0, share=0.125, longest=8, flickering=16),
@@ -113,6 +117,21 @@ def _rank(state: Params, found: Evidence, window: int, recipe: Recipe) -> tuple[
         peaks, state[name] = incidents.recent_peaks(state.get(name, {}), lingering, span)
         rank += weight * peaks[:, 0]
     return rank, state
+
+
+def _rank_looking_ahead(
+    state: Params, found: Evidence, window: int, recipe: Recipe
+) -> tuple[Series, Params]:
+    lingering = incidents.pooled(found[:, 1], recipe).astype(np.float64)
+    around = uniform_filter1d(maximum_filter1d(lingering, window // 2 | 1), window | 1)
+    around += uniform_filter1d(lingering, 2 * window + 1)
+    return incidents.pooled(found[:, 0] + found[:, 1], recipe) + around, {}
+
+
+def floor_early_rows(params: Params, errors: Errors, position: int) -> None:
+    """Until the long windows were filled, a row got at least their usual evidence."""
+    early = errors[: max(0, int(params["settling"]) - position), 1]
+    np.maximum(early, params["lingering"][None], out=early)
 
 
 def stress_early_range(found: ByView, position: int, plan: Plan) -> None:

@@ -29,6 +29,10 @@ class Scaler(NamedTuple):
     typical: Float[np.ndarray, " channel"]  # which fills a gap at the start
     blank: Bool[np.ndarray, " channel"]  # no training value: the channel always reads as zero
 
+    def start(self, blank: bool = False) -> Float[np.ndarray, " channel"]:
+        """The scaled row that stands before a series. If `blank`, its first gaps stay NaN."""
+        return (self.typical - self.offset) / self.scale + (np.nan if blank else 0)
+
     def transform(
         self,
         values: Values,
@@ -41,7 +45,7 @@ class Scaler(NamedTuple):
         """
         out = np.empty(values.shape, np.float32) if out is None else out
         if previous is None:
-            previous = (self.typical - self.offset) / self.scale
+            previous = self.start()
         for part in _parts(values):
             with np.errstate(over="ignore"):
                 scaled = values[part] - self.offset

@@ -40,15 +40,18 @@ class Series(NamedTuple):
         return _ends([(run.cut, run.stop) for run in self.runs], block, block)
 
 
-def lay_out(runs: Sequence[Values], scaler: Scaler, span: int, validation: float) -> Series:
-    """Scale `runs` into one array, and hold out the last `validation` share of each."""
+def lay_out(
+    runs: Sequence[Values], scaler: Scaler, span: int, validation: float, blanks: bool = False
+) -> Series:
+    """Scale `runs` into one array, and hold out the last `validation` share of each. With
+    `blanks`, the gaps before a channel's first reading stay NaN."""
     padding = span - 1
     rows = np.empty((sum(padding + len(run) for run in runs), runs[0].shape[1]), np.float32)
     placed: list[Run] = []
     for run in runs:
         start = padding + (placed[-1].stop if placed else 0)
         stop = start + len(run)
-        scaler.transform(run, out=rows[start:stop])
+        scaler.transform(run, scaler.start(blanks), out=rows[start:stop])
         rows[start - padding : start] = rows[start]
         held_out = min(max(1, round(validation * len(run))), len(run) - 1) if validation else 0
         placed.append(Run(start, stop - held_out, stop))

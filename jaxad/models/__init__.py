@@ -157,4 +157,6 @@ def make_method(name: "str | Method | type[Method]", **settings: Any) -> "Method
     for key in settings:
         if key not in known:
             raise JaxadError(f"{shown} has no setting {key!r}: {suggestion(key, known)}")
-    return cls(**given | settings)
+    from jaxad.models.base.method import with_postprocess_defaults
+
+    return cls(**with_postprocess_defaults(cls, given, settings))

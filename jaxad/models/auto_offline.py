@@ -99,18 +99,17 @@ class AutoOffline(Auto):
     def _rank(
         self, state: Params, found: Evidence, strength: Series, alarms: Alarms
     ) -> tuple[Series, Params]:
+        if self.recipe.rank:
+            return self.recipe.rank(state, found, self.window, self.recipe)
         # Quiet rows within or beside a fault should outrank normal ones.
-        lingering = incidents.pooled(found[:, LINGERING], self.recipe).astype(np.float64)
-        peaks = maximum_filter1d(lingering, self.window // 2 | 1)
-        around = uniform_filter1d(peaks, self.window | 1)
-        around += uniform_filter1d(lingering, 2 * self.window + 1)
-        return incidents.pooled(found[:, PRESENT] + found[:, LINGERING], self.recipe) + around, {}
+        rank = incidents.pooled(found[:, PRESENT] + found[:, LINGERING], self.recipe).astype(float)
+        around = uniform_filter1d(maximum_filter1d(rank, self.window | 1), self.window | 1)
+        return rank + self.recipe.halo * around, {}
 
-    def _fresh(self, usual: Params, state: Params, found: Evidence) -> tuple[Values, Params]:
+    def _peaks(self, state: Params, present: Values) -> tuple[Values, Params]:
         reach = self._echo_rows
-        padded = np.pad(found[:, PRESENT], ((reach, reach), (0, 0)))
-        peaks = views.moving(padded, 2 * reach + 1, len(found), np.maximum)
-        return incidents.without_echoes(usual, found, peaks, self.recipe.echo), {}
+        padded = np.pad(present, ((reach, reach), (0, 0)))
+        return views.moving(padded, 2 * reach + 1, len(present), np.maximum), {}
 
 
 def _hash(rows: Values) -> np.int64:

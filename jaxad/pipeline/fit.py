@@ -83,7 +83,7 @@ def fit(
             scalers[name] = earlier.scaler if earlier else fit_scaler(runs, method.scaling)
         if scalers[name].blank.all():
             raise JaxadError(f"{name} has no values: every cell is blank")
-        series = lay_out(runs, scalers[name], method.span, method.validation)
+        series = lay_out(runs, scalers[name], method.span, method.validation, method.reads_blanks)
         so_far = (earlier.params, earlier.epochs) if earlier else ()
         if params is not None and isinstance(method, NeuralMethod):
             so_far = (checked_params(method, series.rows.shape[1], params), 0)

@@ -9,8 +9,17 @@ from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Scaler
 from jaxad.errors import JaxadError
+from jaxad.models.auto.postprocess import Postprocessed
 from jaxad.models.base import drift
-from jaxad.models.base.method import Errors, Method, Params, Scores, Tuning
+from jaxad.models.base.method import (
+    Errors,
+    Method,
+    Params,
+    Scores,
+    Tuning,
+    smoothed,
+    with_postprocess_defaults,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,19 +54,25 @@ class FittedModel:
         scored: Bool[np.ndarray, " channel"] | None = None,
     ) -> "FittedModel":
         """Derive the calibration and the thresholds from the errors of normal rows."""
-        narrowed = None if scored is None else method.narrowed(normal_errors, scored)
-        calibration = method.calibrate(normal_errors if narrowed is None else narrowed)
+        if postprocessed := method.postprocess != "none":
+            calibration = Postprocessed(method).calibrate(normal_errors, scored)
+        else:
+            narrowed = None if scored is None else method.narrowed(normal_errors, scored)
+            calibration = method.calibrate(normal_errors if narrowed is None else narrowed)
         unset = cls(method, scaler, params, epochs, normal_errors, calibration, 0.0, None, scored)
-        normal = unset.scores(normal_errors)
-        threshold = method.find_threshold(calibration, normal)
-        calibration = calibration | drift.calibrate(
-            normal.rows, normal.channels if method.follow_drift else None
-        )
+        if postprocessed:
+            threshold = float(calibration["threshold"])
+        else:
+            normal = unset.scores(normal_errors)
+            threshold = method.find_threshold(calibration, normal)
+            calibration = calibration | drift.calibrate(
+                normal.rows, normal.channels if method.follow_drift else None
+            )
         by_channel = None
         if method.per_channel:
-            if normal.channels is None:
+            if (channels := unset.scores(normal_errors).channels) is None:
                 raise JaxadError("per_channel needs a method that gives channel scores")
-            by_channel = np.array([method.alarm_level(scores) for scores in normal.channels.T])
+            by_channel = np.array([method.alarm_level(scores) for scores in channels.T])
         return dataclasses.replace(
             unset,
             calibration=calibration,
@@ -73,7 +88,8 @@ class FittedModel:
                 f"{fixed[0]} cannot change after training;"
                 f" this model allows {', '.join(self.method.scoring_settings)}"
             )
-        method = dataclasses.replace(self.method, **settings)
+        cls = type(self.method)
+        method = cls(**with_postprocess_defaults(cls, vars(self.method), settings))
         model = self.calibrated(
             method, self.scaler, self.params, self.epochs, self.normal_errors, self.scored
         )
@@ -132,9 +148,9 @@ class FittedModel:
         return scores, {"position": position + len(errors), "smoothing": smoothing}
 
     def _smooth(self, state: Params, errors: Errors, padded: int) -> tuple[Scores, Params]:
-        # A user's method may have a setting of this name, which hides the function.
-        kind = type(self.method) if callable(self.method.smooth) else Method
-        return kind.smooth(self.method, self.tuning, state, errors, padded)
+        if self.method.postprocess != "none":
+            return Postprocessed(self.method).smooth(self.tuning, state, errors, padded)
+        return smoothed(self.method, self.tuning, state, errors, padded)
 
     def alarms(self, scores: Scores) -> Bool[np.ndarray, " time"]:
         """Which rows are above the label-free threshold."""

@@ -48,7 +48,7 @@ def advance(
         rows = np.concatenate([state["rows"], scaler.transform(values, state["rows"][-1])])
         times = np.concatenate([state["times"], times])
     elif len(values):
-        rows = pad_start(scaler.transform(values), method.span)
+        rows = pad_start(scaler.transform(values, scaler.start(method.reads_blanks)), method.span)
     else:
         return state, None
     left = 0 if last else len(times) % (method.block or len(times) + 1)

@@ -65,6 +65,10 @@ def series_scorer(
     """What a detector does to a series in its own units. Only the outer loop knows its length."""
     method = model.method
     assert isinstance(method, NeuralMethod)
+    if method.postprocess != "none":
+        raise JaxadError(
+            'an exported model cannot postprocess: call set_params(postprocess="none") first'
+        )
     if method.follow_drift:
         raise JaxadError(
             "an exported model cannot follow drift: call set_params(follow_drift=False) first"

@@ -1,6 +1,9 @@
 """The default detector's scores and threshold, and its linear views against brute force."""
 
+import dataclasses
+
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -10,7 +13,9 @@ from experiments.speed.auto import FAULTS, NOISES, fit_auto, noise, plant, respo
 from jaxad import thresholds
 from jaxad.errors import JaxadError
 from jaxad.models import make_method
-from jaxad.models.auto import legacy, profile, training, views
+from jaxad.models.auto import method as auto
+from jaxad.models.auto import profile, training, views
+from jaxad.models.auto.recipe import LINEAR, Recipe, recorded
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
 from tests.helpers import waves
@@ -67,16 +72,6 @@ def test_a_large_shift_in_many_channels_goes_on_alarming_unless_drift_is_followe
     model, test = shifted_noise(channels=10, size=20)
     assert alarms(model.retuned(follow_drift=False), test)[300:].all()
     assert alarms(model, test)[700:].mean() < 0.02
-
-
-def test_in_the_first_algorithm_lasting_evidence_counts_as_its_worst_channel():
-    evidence = np.tile(np.float32([3, 2, 2, 0]), (400, 1))
-    method, no_glow = make_method("auto", algorithm=1), {"high": 0, "spread": 0}
-    earlier = method.before_start(no_glow, evidence)
-    scores = method.combine(no_glow, np.concatenate([earlier, evidence]))
-    np.testing.assert_allclose(scores.rows[:255], np.linalg.norm([3, 2, 2], 1.5), rtol=1e-5)
-    np.testing.assert_allclose(scores.rows[255:], 3, rtol=1e-5)
-    np.testing.assert_array_equal(scores.channels, evidence)
 
 
 def test_chosen_channels_are_pooled_as_if_they_were_the_only_ones():
@@ -211,7 +206,7 @@ def test_long_training_is_sampled_but_a_rare_value_is_still_known(monkeypatch):
 
 @pytest.mark.parametrize("window", [1, 2, 5, 64, 100])
 def test_a_stream_equals_a_batch_at_any_window(window, monkeypatch):
-    monkeypatch.setattr(profile, "rows_at_once", lambda channels: 150)
+    monkeypatch.setattr(auto, "_VALUES_AT_ONCE", 8 * 300)  # The batch is taken in parts too.
     train, test, _, _ = plant("constant_moves", seed=0)
     test[380:430, 0] = test[380, 0]
     model = fit_auto(train[:800], window=window)
@@ -254,18 +249,45 @@ def test_moving_sums_and_maxima_match_brute_force(span):
     np.testing.assert_array_equal(views.moving(values, span, 10, np.maximum), windows.max(axis=1))
 
 
-def test_the_peer_view_is_a_ridge_regression_within_each_group(monkeypatch):
+def test_the_regressions_are_ridge_regressions_and_peers_stay_within_their_group(monkeypatch):
     monkeypatch.setattr(profile, "GROUP_CHANNELS", 4)
-    rng, spans = np.random.default_rng(0), views.Spans.of(2)
-    rows = (rng.normal(size=(400, 7)) @ rng.normal(size=(7, 7))).astype(np.float32)
-    learnt = legacy.learn([rows], spans)
-    scaled = profile.in_range_units(learnt, rows)
-    found = views.departures(learnt, scaled, spans.lead, spans)[0]
+    rng = np.random.default_rng(0)
+    rows = noise("autocorrelated", 400, 7, seed=0) @ rng.normal(size=(7, 7))
+    model = fit_auto(rows, window=5)
+    recipe, spans = model.method.recipe, model.method.recipe.spans(5)
+    linear = tuple(view for view in recorded(model.params["views"]) if view.kind in LINEAR)
+    scaled = ((rows - rows.min(axis=0)) / np.ptp(rows, axis=0)).astype(np.float32)
+    found = views.departures(model.params, scaled, spans.lead, spans, linear, recipe) ** 0.5
+    by_kind = {view.kind: own for view, own in zip(linear, found, strict=True)}
+
+    def residuals(inputs, target, alpha):
+        return np.abs(target - Ridge(alpha=400 * alpha).fit(inputs, target).predict(inputs))
+
     for channel, peers in ((0, [1, 2, 3]), (6, [4, 5])):
-        inputs = scaled[:, peers] / scaled[:, peers].std(axis=0)
-        ridge = Ridge(alpha=0.05 * 400 + len(peers) + 1).fit(inputs, scaled[:, channel])
-        residual = (scaled[:, channel] - ridge.predict(inputs))[spans.lead :]
-        np.testing.assert_allclose(np.sqrt(found[:, channel]), np.abs(residual), atol=1e-5)
+        own, inputs = scaled[:, channel].astype(float), scaled[:, peers] / scaled[:, peers].std(0)
+        expected = residuals(inputs, own, 1e-3 + ((len(peers) + 1) / 400) ** 2)
+        np.testing.assert_allclose(by_kind["peers"][:, channel], expected[spans.lead :], atol=1e-5)
+        lags = pd.concat([pd.Series(own).shift(n, fill_value=own[0]) for n in range(1, 6)], axis=1)
+        weights = Ridge(alpha=0.4 * own.var()).fit(lags, own).coef_
+        expected = np.abs(own - own.mean() - (lags.to_numpy() - own.mean()) @ weights)
+        np.testing.assert_allclose(by_kind["past"][:, channel], expected[spans.lead :], atol=1e-4)
+
+
+def test_a_detector_scores_by_the_views_that_it_saved():
+    train, test, _, _ = plant("rhythm", seed=0, channels=5)
+    model = fit_auto(train[:600])
+    halved = model.params["views"] * [[1, 1, 0.5, 0.5, 1]]
+    other = dataclasses.replace(model, params=model.params | {"views": halved})
+    whole, half = (series_errors(one, test)[:, :2] for one in (model, other))
+    np.testing.assert_allclose(half, whole / 2, rtol=1e-5)
+
+
+def test_a_new_fit_has_at_most_seventy_tuned_numbers():
+    recipe = Recipe()
+    names = [field.name for field in dataclasses.fields(recipe)]
+    own = [getattr(recipe, name) for name in names[: names.index("crossing_share")]]
+    # Five more are shared with every method that follows drift.
+    assert sum(map(np.size, own)) + 5 <= 70
 
 
 def test_a_saved_detector_gives_the_same_intervals(tmp_path):

@@ -8,6 +8,7 @@ import jaxad
 from experiments.speed.auto import noise
 from jaxad import Detector, JaxadWarning
 from jaxad.models.auto import incidents
+from jaxad.models.auto.recipe import Recipe
 from jaxad.models.base import drift
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxad.JaxadWarning")
@@ -21,14 +22,8 @@ def plant(rows, seed, channels=3):
     )
 
 
-def strong(intervals, threshold):
-    """Without the faint ones that the risk allows."""
-    return list(intervals[intervals.peak > 1.6 * threshold].itertuples())
-
-
 def found(train, test, **settings):
-    detector = Detector(**settings).fit(train)
-    return strong(detector.intervals(test), detector.threshold_)
+    return list(Detector(**settings).fit(train).intervals(test).itertuples())
 
 
 @SEEDS
@@ -44,7 +39,7 @@ def test_faults_in_training_are_named_and_neither_blind_it_nor_become_normal(see
     with pytest.warns(JaxadWarning, match=rf"set aside: \d+, at rows? {starts[0]}"):
         detector = Detector().fit(train)
     assert detector.threshold_ < 1.25 * clean.threshold_
-    other, same = strong(detector.intervals(test), detector.threshold_)
+    other, same = detector.intervals(test).itertuples()
     assert (other.start, same.start) == (250, 450)
 
 
@@ -165,11 +160,30 @@ def test_alarms_are_held_alike_in_any_parts(seed):
     strength = np.abs(noise("autocorrelated", 3000, 1, seed)[:, 0]) * rng.uniform(0.4, 1)
     state, parts = {}, []
     for part in np.split(strength, np.unique(rng.integers(1, 3000, 400))):
-        alarms, state = drift.hold(state, part, 1.0, 0.5, incidents.LULLS)
+        alarms, state = drift.hold(state, part, 1.0, 0.5, Recipe().lulls)
         parts.append(alarms)
-    whole = drift.hold({}, strength, 1.0, 0.5, incidents.LULLS)[0]
+    whole = drift.hold({}, strength, 1.0, 0.5, Recipe().lulls)[0]
     np.testing.assert_array_equal(np.concatenate(parts), whole)
     assert whole.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sureness_counts_early_in_the_first_bursts_in_any_parts(seed):
+    rng = np.random.default_rng(seed)
+    sureness = (rng.random((2000, 3)) * (rng.random((2000, 3)) < [[0.2, 0.06, 0.02]])).astype("f4")
+    expected = np.zeros_like(sureness)
+    for channel in range(3):
+        latest, began, bursts = -1000, None, 0
+        for row in np.flatnonzero(sureness[:, channel] > 0.1):
+            if row - latest > 16:
+                began, bursts = row, 1 if row - latest > 60 else bursts + 1
+            latest = row
+            expected[row, channel] = sureness[row, channel] * (row - began < 30 and bursts <= 3)
+    state, parts = {}, []
+    for part in np.split(sureness, np.unique(rng.integers(1, 2000, 60))):
+        kept, state = incidents.newly_sure(state, part, 30, Recipe())
+        parts.append(kept)
+    np.testing.assert_array_equal(np.concatenate(parts), expected)
 
 
 @pytest.mark.parametrize("follow_drift", [True, False])

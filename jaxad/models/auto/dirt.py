@@ -18,20 +18,22 @@ from jaxad.models.auto.recipe import Recipe
 Cells = Bool[np.ndarray, "_time _channel"]
 
 
-def mend(residuals: Values, recipe: Recipe) -> tuple[Values, Cells]:
+def mend(rows: Values, residuals: Values, recipe: Recipe) -> tuple[Values, Cells]:
     """`residuals` with their faults replaced, and which cells those were.
 
-    The residuals are from each channel's median, or its season's. Faults are sought in them, in
-    their departures from the rows around them and from the other channels, and in glitches.
+    The residuals are those of `rows` from each channel's median, or its season's. Faults are sought
+    in them, in departures from the rows around and from the other channels, and in glitches.
     """
     faulty = glitches(residuals, recipe)
     enough = len(residuals) >= recipe.repeats / recipe.dirt
     if enough:
         faulty |= _apart(residuals, recipe)
-        for rows in (2 * recipe.medium - 1, recipe.brief + 1):
-            rest = bridged(residuals, faulty)
-            around = [median_filter(channel, rows, mode="mirror") for channel in rest.T]
-            faulty |= _apart(rest - np.stack(around, axis=1), recipe)
+        for span in (2 * recipe.medium - 1, recipe.brief + 1):
+            rest = bridged(rows, faulty)
+            around = [median_filter(channel, span, mode="mirror") for channel in rest.T]
+            leaps = np.abs(rest - np.stack(around, axis=1))
+            # A leap that the season expects is none.
+            faulty |= _apart(leaps, recipe) & (recipe.gate * np.abs(residuals) > leaps)
     faulty = _joined(faulty, recipe)
     mended = bridged(residuals, faulty)
     if enough and 1 < residuals.shape[1] <= profile.GROUP_CHANNELS:
@@ -70,7 +72,10 @@ def _apart(residuals: Values, recipe: Recipe) -> Cells:
     for channel in np.flatnonzero((ranked[:, -1] > fence) & spread):
         tail = ranked[channel, np.searchsorted(ranked[channel], fence[channel], "right") - 1 :]
         clear = tail[1:] > recipe.fence * tail[:-1]
-        clear[0] = tail[1] > recipe.gate * tail[0]  # Where no value has passed the fence, less will do.
+        rest = ranked[channel, : len(residuals) + 1 - len(tail)]
+        top = rest[int((1 - recipe.dirt) * len(rest)) :].mean()
+        if top <= recipe.light_tail * rest[len(rest) // 2]:
+            clear[0] = tail[1] > recipe.gap * tail[0]
         if clear.any():
             found[channel] = sizes[channel] >= tail[1 + clear.argmax()]
         beyond = sizes[channel] > recipe.gap * fence[channel]

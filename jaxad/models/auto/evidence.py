@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
+from jaxad.data.windows import pad_start
 from jaxad.models.auto import breaks, growth, nearest, phases, profile, views
 from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, Spans, View, Views
 from jaxad.models.base.method import LOCAL, Params, Times
@@ -15,6 +16,7 @@ Ranges = Float[np.ndarray, "_time 2 _channel"]
 
 # A Gaussian's usual departure, in deviations: about its 99th percentile. Seasons are scaled to it.
 USUAL_DEVIATIONS = 2.5
+_LARGEST = 30  # evidence whose exponential float32 can still square
 
 
 class Plan(NamedTuple):
@@ -56,7 +58,9 @@ def advance(
     rows = rows if age is None else np.nan_to_num(rows)
     given = rows[lead:]
     if growing.any():
-        baseline = growth.baseline(rows[:, growing], params["slope"][growing], position, lead)
+        baseline = growth.baseline(
+            rows[:, growing], params["slope"][growing], position, lead, recipe
+        )
         earlier = state.get("level", np.zeros((lead, baseline.shape[1]), np.float32))
         rows = rows.copy()
         rows[:, growing] = np.concatenate([earlier, given[:, growing] - baseline])
@@ -154,26 +158,46 @@ def seasonal(residuals: Values) -> Values:
     return np.log(1 + (residuals / USUAL_DEVIATIONS) ** 2)
 
 
-def sure_levels(held_out: ByView, normal: Bool[np.ndarray, " time"], plan: Plan) -> Params:
-    """For the present views of sensors, the evidence at which each may alarm by itself.
+def sure_levels(held_out: ByView, normal: Bool[np.ndarray, " time"], recipe: Recipe) -> Params:
+    """For each present view, the squared ratio to the usual departure at which it alarms by itself:
+    in one row, and if it lasts, which a channel's habitual spikes do not.
 
-    That is beyond its largest departure in training by as much again as that is beyond the usual,
-    and by a margin. So it is close for a steady channel, and out of reach for a bursty one.
+    That is beyond its largest in training by as much again as that is beyond the usual, and by a
+    margin. So it is close for a steady channel, and out of reach for a bursty one.
     """
     levels = {}
     for view, found in held_out.items():
-        if view.present and view.kind in ("peers", "texture", "season", "range"):
-            largest = np.maximum(np.expm1(found[normal].max(axis=0), dtype=np.float64), 1)
-            levels[view.name] = np.log1p((plan.recipe.sure_margin * largest) ** 2).astype("f4")
+        if view.present:
+            margin = recipe.sure_margin * (
+                1 + (recipe.gap * recipe.margin_rows / normal.sum()) ** 2
+            )
+            margin *= 1 + recipe.margin_for_channels * np.log(found.shape[1])
+            lasting = views.moving(
+                pad_start(found, recipe.brief), recipe.brief + 1, len(found), np.minimum
+            )
+            largest = view.present * np.array([one[normal].max(axis=0) for one in (found, lasting)])
+            squares = np.maximum(np.exp(np.minimum(largest, _LARGEST)) - 1, 1)
+            levels[view.name] = np.float32(margin**2) * squares**2
     return levels
 
 
-def sureness(levels: Params, found: ByView, recipe: Recipe) -> Values | float:
-    """How near each channel's surest view is to its level: 1 there, and steeply less below."""
-    excess = [one - levels[view.name][None] for view, one in found.items() if view.name in levels]
-    if not excess:
-        return 0.0
-    return np.exp(np.minimum(2 * np.max(excess, axis=0), np.float32(np.log(recipe.surest))))
+def sureness(levels: Params, state: Params, found: ByView, recipe: Recipe) -> tuple[Values, Params]:
+    """How near each channel's surest view is to its level, which is 1 there and steeply less below;
+    and the next state."""
+    present = [view for view in found if view.name in levels]
+    squares = np.stack([view.present * found[view] for view in present], axis=1)
+    squares = np.exp(np.minimum(squares, 2 * _LARGEST, out=squares), out=squares) - 1
+    for jump in (one for view, one in found.items() if view.kind == "jump"):
+        # A new value is accepted soon after the jump to it.
+        squares[:, [view.kind == "new_value" for view in present]] *= (jump > 0)[:, None]
+    squares = squares.reshape(len(squares), -1)
+    # What is there from a series' first row is taken to have lasted.
+    recent = np.concatenate([state.get("recent", squares[:1].repeat(recipe.brief, 0)), squares])
+    lasting = views.moving(recent, recipe.brief + 1, len(squares), np.minimum)
+    once, held = np.concatenate([levels[view.name] for view in present], axis=1)[:, None]
+    nearness = np.maximum(squares / once, lasting / held).reshape(len(squares), len(present), -1)
+    following = {"recent": recent[len(squares) :].copy()}
+    return np.minimum(nearness.max(axis=1), recipe.surest**0.5) ** 2, following
 
 
 def widened(found: ByView, present: Bool[np.ndarray, " channel"]) -> ByView:

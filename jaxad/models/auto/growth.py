@@ -8,7 +8,7 @@ from jaxad.data.scaling import Values
 from jaxad.models.auto.recipe import Recipe
 
 _SAMPLE_ROWS = 1000
-_LAGS = 15  # odd, so that their median is one of them
+_LAGS = 15
 
 
 def slopes(run: Values, recipe: Recipe) -> Float[np.ndarray, " channel"]:
@@ -29,12 +29,16 @@ def slopes(run: Values, recipe: Recipe) -> Float[np.ndarray, " channel"]:
     return np.where(steady, rise / length, 0).astype(np.float32)
 
 
-def baseline(values: Values, slope: Float[np.ndarray, " _"], position: int, lead: int) -> Values:
-    """Where each row but the first `lead` should be: the median of what earlier rows predict."""
+def baseline(
+    values: Values, slope: Float[np.ndarray, " _"], position: int, lead: int, recipe: Recipe
+) -> Values:
+    """Where each row but the first `lead` should be: the middle of what earlier rows predict."""
     row = np.arange(lead, len(values))
     reach = np.minimum(row - lead + position, lead)
     lags = np.ceil(reach[:, None] * np.arange(1, _LAGS + 1)[None] / _LAGS).astype(int)
     predicted = (
         values[row[:, None] - lags] + lags[:, :, None].astype(np.float32) * slope[None, None]
     )
-    return np.sort(predicted, axis=1)[:, _LAGS // 2]
+    # A median would be as robust as the mean of the middle half, but it jitters.
+    outer = _LAGS // 2 if recipe.median_baseline else _LAGS // 4
+    return np.sort(predicted, axis=1)[:, outer:-outer].mean(axis=1)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
+from jaxad.errors import JaxadError
 from jaxad.models.auto import evidence, incidents, levels, training
 from jaxad.models.auto.evidence import ByView, Plan
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
@@ -76,6 +77,13 @@ class Auto(DirectMethod):
     keeps_state: ClassVar[bool] = True
     format1_settings: ClassVar[dict[str, Any]] = {"follow_drift": False, "algorithm": 1}
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.postprocess != "none":
+            raise JaxadError(
+                "postprocess=auto is for other models: this one scores that way already"
+            )
+
     @property
     def recipe(self) -> Recipe:
         """The tuned numbers, and the views of a new fit."""
@@ -135,13 +143,15 @@ class Auto(DirectMethod):
         plan = self._plan({})
         if self.algorithm == 1:
             return _earlier().first.learn(runs, plan)
-        params, held_out, normal = training.learn(runs, times, plan)
+        params, held_out, normal = training.learn(runs, times, plan, self.block is not None)
         if self.algorithm == ALGORITHM:
-            params["sure"] = evidence.sure_levels(held_out, normal, plan)
+            params["sure"] = evidence.sure_levels(held_out, normal, plan.recipe)
         found = np.zeros((len(normal), 2 + ("sure" in params), runs[0].shape[1]), np.float32)
-        self._add(params, found, 0, held_out)
-        found = found[normal]
-        return params | {"normal": found, "lingering": np.median(found[:, LINGERING], axis=0)}
+        self._add(found, 0, held_out)
+        params["normal"] = found[normal]
+        if self.algorithm == 2:
+            params["lingering"] = np.median(found[normal, LINGERING], axis=0)
+        return params
 
     def normal_errors(self, params: Params) -> Errors | None:
         return None if self.validation else params["normal"]
@@ -190,13 +200,16 @@ class Auto(DirectMethod):
             )
             if self.algorithm == 2:
                 _earlier().stress_early_range(found, position + start, plan)
-            self._add(params, errors, start, found)
-        # Until the long windows fill, a row would rank low for lack of their usual evidence.
-        early = errors[: max(0, int(params["settling"]) - position), LINGERING]
-        np.maximum(early, params["lingering"][None], out=early)
+            self._add(errors, start, found)
+            if "sure" in params:
+                errors[part, SURENESS], state["sure"] = evidence.sureness(
+                    params["sure"], state.get("sure", {}), found, plan.recipe
+                )
+        if self.algorithm == 2:
+            _earlier().floor_early_rows(params, errors, position)
         return errors, state
 
-    def _add(self, params: Params, errors: Errors, start: int, found: ByView) -> None:
+    def _add(self, errors: Errors, start: int, found: ByView) -> None:
         """Add the views' evidence in the rows from `start` to its parts."""
         for view, one in found.items():
             rows = slice(start, start + len(one))
@@ -205,8 +218,6 @@ class Auto(DirectMethod):
             if view.lingering:
                 weighed = one if view.lingering == 1 else view.lingering * one
                 self._add_lingering(errors[:, LINGERING], start, weighed, view)
-        if "sure" in params:
-            errors[rows, SURENESS] = evidence.sureness(params["sure"], found, self.recipe)
 
     def _add_lingering(self, lingering: Values, start: int, found: Values, view: View) -> None:
         lingering[start : start + len(found)] += found
@@ -248,20 +259,23 @@ class Auto(DirectMethod):
 
         def crossing(strength: Series, risk: float) -> float:
             method = dataclasses.replace(self, risk=recipe.crossing_share * risk)
-            return max(method.alarm_level(strength), recipe.lowest_threshold)
+            return max(recipe.caution * method.alarm_level(strength), recipe.lowest_threshold)
 
         # Drift is not followed here, so that the threshold is the same either way.
         usual = incidents.usual_evidence(normal[:, :2])
-        strength = incidents.strength(usual, self._fresh(usual, {}, normal[:, :2])[0], recipe)
+        peaks = self._peaks({}, normal[:, PRESENT])[0]
+        channels = incidents.without_echoes(usual, normal[:, :2], peaks, recipe.echo)
+        strength = incidents.strength(usual, channels, recipe)
         threshold = crossing(strength, self.risk)
         if self.algorithm == ALGORITHM:
             # Tied to the default risk, so that a lower one asks more of a single view too.
             found["sure"] = crossing(strength, Auto.risk)
         high = min(float(np.quantile(strength, recipe.high_quantile)), threshold)
-        found |= {
-            "threshold": threshold,
-            "release": high + recipe.release_share * (threshold - high),
-        }
+        # A short record's high quantile is too low for fresh rows, which would never end an alarm.
+        share = recipe.release_share
+        if self.algorithm == ALGORITHM:
+            share = max(share, min(recipe.margin_rows / len(normal), 1) / 2)
+        found |= {"threshold": threshold, "release": high + share * (threshold - high)}
         # The ranking is put on the threshold's scale, where normal rows stay well below it.
         rank = self._rank({}, normal[:, :2], strength, np.zeros(len(normal), bool))[0]
         found["scale"] = (
@@ -271,23 +285,27 @@ class Auto(DirectMethod):
 
     def _scores(self, calibration: Params, state: Params, errors: Errors) -> tuple[Scores, Params]:
         usual, state, left = calibration["usual"], dict(state), errors[:, :2]
-        if "sure" in calibration:
-            left = left.copy()
-            left[:, PRESENT] += float(calibration["sure"]) * errors[:, SURENESS]
         if self.follow_drift:
             drifting = state.get("drift", {})
             left, state["drift"] = incidents.followed(usual, drifting, left, self.recipe)
-        channels, state["echo"] = self._fresh(usual, state.get("echo", {}), left)
+        bursts, sure = left[:, PRESENT], np.zeros((len(left), 1), np.float32)
+        if "sure" in calibration:
+            sure, state["sure"] = incidents.newly_sure(
+                state.get("sure", {}), errors[:, SURENESS], self.window, self.recipe
+            )
+            sure *= float(calibration["sure"])
+            bursts = bursts + sure
+        peaks, state["echo"] = self._peaks(state.get("echo", {}), bursts)
+        channels = incidents.without_echoes(usual, left, peaks, self.recipe.echo)
         strength = incidents.strength(usual, channels, self.recipe)
+        channels, support = channels + sure, strength + sure.max(axis=1)
         threshold, release = float(calibration["threshold"]), float(calibration["release"])
         alarms, state["hold"] = drift.hold(
-            state.get("hold", {}), strength, threshold, release, self.recipe.lulls
+            state.get("hold", {}), support, threshold, release, self.recipe.lulls
         )
         rank, state["rank"] = self._rank(state.get("rank", {}), errors[:, :2], strength, alarms)
-        rank = rank * calibration["scale"]
-        return self._placed(
-            rank, channels, alarms, strength > np.float64(release), threshold
-        ), state
+        rank, supported = rank * calibration["scale"], support > np.float64(release)
+        return self._placed(rank, channels, alarms, supported, threshold), state
 
     def _placed(
         self, rank: Series, channels: Values, alarms: Alarms, supported: Alarms, threshold: float
@@ -304,9 +322,9 @@ class Auto(DirectMethod):
         peaks, state = incidents.recent_peaks(state, rank[:, None], 2 * self.window)
         return rank + np.where(alarms, strength, self.recipe.afterglow * peaks[:, 0]), state
 
-    def _fresh(self, usual: Params, state: Params, found: Evidence) -> tuple[Values, Params]:
-        peaks, state = incidents.recent_peaks(state, found[:, PRESENT], self._echo_rows)
-        return incidents.without_echoes(usual, found, peaks, self.recipe.echo), state
+    def _peaks(self, state: Params, present: Values) -> tuple[Values, Params]:
+        """The highest present evidence within reach of the long windows."""
+        return incidents.recent_peaks(state, present, self._echo_rows)
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
         if self.threshold_rule != "pot":

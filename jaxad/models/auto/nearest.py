@@ -59,8 +59,8 @@ def describe(values: Values, ends: Positions, view: View, recipe: Recipe) -> Fea
 
 def compared(view: View, position: int, rows: int) -> Positions:
     """Which of `rows` rows end a window that is compared, if the first is row `position`."""
-    first = max(view.length - 1 - position, (-1 - position) % view.stride)
-    return np.arange(first, rows, view.stride)
+    filled = max(view.length - 1 - position, 0)
+    return np.arange(filled + (-1 - position - filled) % view.stride, rows, view.stride)
 
 
 def learn(

@@ -75,8 +75,13 @@ def cross_validate(
         if filled.sum() >= recipe.repeats * view.needs(spans):
             squares = np.concatenate([one[index] for one in found])[filled]
             sharpness[index] = (recipe.usual(squares) + recipe.floor) ** -2
-            if view.kind == "peers" and not recipe.keeps_useless_peers:
+            if recipe.regresses_all:
+                continue
+            # Peers must tell more than the mean does, and a flag's past tells only that it switched.
+            if view.kind == "peers":
                 sharpness[index] *= squares.mean(axis=0) < recipe.gain**2 * variance
+            elif view.kind == "past":
+                sharpness[index] *= ~flag
     held_out = [
         (profiles[k] | {"sharpness": sharpness, "stillest": stillest[fold_of != k].max(0)}, own)
         for k, own in zip(fold_of, found, strict=True)

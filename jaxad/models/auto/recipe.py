@@ -119,11 +119,10 @@ class Recipe:
     gate: float = 2.0
     # A value this far outside the training range gives log(2) of evidence.
     notable_excess: float = 0.5
-    # Commands and switches fire at will, so a flag's regressions count for little.
+    # Commands and switches fire at will, so a flag's other views count for little.
     flag_weight: float = 0.2
-    # A flag or a constant has only these two views, where a sensor has ten.
-    new_value_weight: float = 4.0
-    jump_weight: float = 2.0
+    # The weight of the two views of a new value: a sensor has ten others, and a constant none.
+    discrete_weight: float = 4.0
     # The rows by which a value may repeat for longer than it ever did.
     stuck_grace: int = 3
     # The expected range reaches this many deviations. Twice as many are a plain misfit.
@@ -144,6 +143,9 @@ class Recipe:
     dirt: float = 0.07
     # A fault is this many times the rest's departures; in a bursty channel, their very largest.
     fence: float = 3.0
+    # A channel is not bursty if the mean of that top share is within this many medians. It is 3.3
+    # for a Gaussian, and 6 for Student's t with 3 degrees of freedom.
+    light_tail: float = 4.3
     # Excursions that last are faults up to this many, and a habit if there are more.
     few_faults: int = 6
     # Values rarer than this cannot be a daily job, even at a row a minute.
@@ -171,9 +173,14 @@ class Recipe:
     # Only the worst channels count, so that a fault in one is not lost among thousands.
     counted_channels: int = 16
     # One view alarms by itself at this many times the largest departure that its tail suggests,
-    sure_margin: float = 2.5
-    # and then counts as up to this many thresholds.
+    sure_margin: float = 1.75
+    # and this share more for each e-fold of channels, any of which may do so by chance.
+    margin_for_channels: float = 0.1
+    # It then counts as up to this many thresholds.
     surest: float = 1.5
+    # It does so only for a while, once it keeps passing this share of one. A channel that has
+    # drifted would otherwise alarm for good.
+    least_sureness: float = 0.1
     # A burst leaves about this many times its present evidence in the lingering views.
     echo: float = 1.0
     # Evidence is a logarithm, so on a drifted channel even a gross fault adds little to it.
@@ -186,22 +193,27 @@ class Recipe:
     unseen_tail: float = 2.0
     # A short record has not shown all that is normal. With this margin, fresh generated series
     # keep to the risk after a few hundred training rows.
-    margin_rows: int = 200
+    margin_rows: int = 250
     widest_margin: float = 1.5
-    # Only this share of the risk goes to crossings, since an alarm is then held for more rows.
-    crossing_share: float = 0.7
+    # The threshold is this many times the level of the risk. An alarm is held for further rows,
+    # and real rows differ from their training more than its parts differ from each other.
+    caution: float = 1.35
     # For a system of constants, whose normal rows have no evidence at all.
     lowest_threshold: float = 0.05
     # An alarm goes on above this share of the way from this quantile of normal rows to the
     # threshold, and through lulls that grow with its length.
-    release_share: float = 0.25
+    release_share: float = 0.1
     high_quantile: float = 0.9
     lulls: Lulls = Lulls(least=0, share=0.125, longest=8, flickering=16)  # noqa: RUF009
     # A quiet row ranks with this share of the recent peak added, as it may lie within a fault.
     afterglow: float = 0.2
+    # Looking ahead, any row ranks with this many times the peaks around it added.
+    halo: float = 2.0
 
     # What earlier algorithms did in another way.
-    keeps_useless_peers: bool = False
+    crossing_share: float = 1.0  # of the risk
+    median_baseline: bool = False
+    regresses_all: bool = False
     places_plainly: bool = False  # by least squares alone, and so not in a series' first rows
     features_of: Callable[..., Any] | None = None
     rank: Callable[..., Any] | None = None
@@ -227,8 +239,8 @@ class Recipe:
             View("season", 1, present=1),
             View("range", 1, present=1),
             View("stuck", 1, present=1),
-            View("new_value", medium, present=self.new_value_weight),
-            View("jump", 2 * medium, lingering=self.jump_weight),
+            View("new_value", medium, present=self.discrete_weight),
+            View("jump", 2 * medium, lingering=self.discrete_weight),
         )
 
     def usual(self, squares: Float[np.ndarray, "time channel"]) -> Float[np.ndarray, " channel"]:

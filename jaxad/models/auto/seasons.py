@@ -224,7 +224,8 @@ def _best_tables(
 
     A table's error is the deviation of the one Gaussian that is as likely as its many are.
     """
-    error = _rms(rows - np.median(rows, axis=0, keepdims=True))
+    median = np.median(rows, axis=0, keepdims=True)
+    error = _rms(rows - median)
     chosen = np.zeros(rows.shape[1], bool)
     stored = np.zeros((2, len(layouts[0].spread), rows.shape[1]), np.float32)
     best = Fit(*stored, np.zeros_like(rows), np.zeros_like(rows))
@@ -234,6 +235,10 @@ def _best_tables(
             spread = fit.spread[known]
             own = _rms((rows - fit.expected)[known] / spread) * np.exp(np.log(spread).mean(axis=0))
             better = own < recipe.gain * error
+            # A job of a few rows a day adds little to the error, but shows plainly in the table.
+            plainest = (np.abs(fit.centre - median) / fit.deviation).max(axis=0)
+            is_flat = spread.min(axis=0) == spread.max(axis=0)
+            better |= ~chosen & is_flat & (plainest > 2 * recipe.deviations)
             tables = fit.centre[layout.spread], fit.deviation[layout.spread]
             for kept, part in zip(best, (*tables, fit.expected, fit.spread), strict=True):
                 kept[:, better] = part[:, better]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.ndimage import median_filter
 
 from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import pad_start
 from jaxad.models.auto import breaks, dirt, evidence, growth, nearest, profile, seasons
 from jaxad.models.auto.evidence import ByView, Plan
-from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, Spans, record
+from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, record
 from jaxad.models.base.method import Params, Times
 
 # Past this size, training uses a few long and evenly spread pieces.
@@ -35,8 +36,8 @@ class Learning(NamedTuple):
     normal: Bool[np.ndarray, " time"]  # the rows that were neither set aside nor too early in a run
 
 
-def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learning:
-    """Learn from separate runs of scaled rows."""
+def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: bool) -> Learning:
+    """Learn from separate runs of scaled rows. `goes_on` says that later rows will be scored."""
     recipe, spans, views = plan
     runs = [breaks.mirrored(run) for run in runs]
     pieces = sample(runs, times, recipe)
@@ -44,14 +45,14 @@ def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learnin
     growing, clocks = slope != 0, [piece.times for piece in pieces]
     pace = breaks.learn(clocks, recipe)
     position = np.concatenate([np.arange(len(piece.values)) for piece in pieces])
-    given = np.concatenate([_without_growth(piece.values, slope, spans) for piece in pieces])
+    given = np.concatenate([_without_growth(piece.values, slope, plan) for piece in pieces])
 
     def in_pieces(joined: Values) -> list[Values]:
         return np.split(joined, np.flatnonzero(position == 0)[1:])
 
     # A growing channel's baseline takes a while to settle, and until then it has no season.
     unsettled = (position < spans.lead)[:, None] & growing[None]
-    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, recipe)
+    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, goes_on, recipe)
     units, flag = range_units(rows, runs, growing)
     departed = np.where(faulty, np.abs(given - rows) / units["range"][None] + 1e-9, 0)
     tables, from_seasons = _in_range_units(seasonal, rows, units, unsettled, recipe)
@@ -121,11 +122,13 @@ def sample(runs: Sequence[Values], times: Sequence[Times], recipe: Recipe) -> li
     return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
 
 
-def _without_growth(rows: Values, slope: Float[np.ndarray, " _"], spans: Spans) -> Values:
+def _without_growth(rows: Values, slope: Float[np.ndarray, " _"], plan: Plan) -> Values:
     growing, level = slope != 0, rows.copy()
     if growing.any():
-        padded = pad_start(rows[:, growing], spans.lead)
-        level[:, growing] -= growth.baseline(padded, slope[growing], 0, spans.lead)
+        padded = pad_start(rows[:, growing], plan.spans.lead)
+        level[:, growing] -= growth.baseline(
+            padded, slope[growing], 0, plan.spans.lead, plan.recipe
+        )
     return level
 
 
@@ -138,7 +141,12 @@ class Seasonal(NamedTuple):
 
 
 def _mended(
-    rows: Values, times: list[Times], pace: Params, unsettled: dirt.Cells, recipe: Recipe
+    rows: Values,
+    times: list[Times],
+    pace: Params,
+    unsettled: dirt.Cells,
+    goes_on: bool,
+    recipe: Recipe,
 ) -> tuple[Values, dirt.Cells, Seasonal]:
     """The rows without their faults, the cells that had those, and the seasons of what is left."""
     ranked = np.sort(rows.T, axis=1)
@@ -158,14 +166,22 @@ def _mended(
     faulty = np.zeros(rows.shape, bool)
     if varied.any():
         placed = np.isfinite(learnt.spread)
-        expected = np.where(placed & unsettled, plain, learnt.expected)[:, varied]
+        expected = learnt.expected.copy()
+        for channel in np.flatnonzero((placed & unsettled).any(axis=0)):
+            around = median_filter(plain[:, channel], recipe.brief + 1, mode="mirror")
+            np.copyto(expected[:, channel], around, where=unsettled[:, channel])
+        expected = expected[:, varied]
         # Residuals count for less at the phases that vary most, as around a job's start.
         spread = np.where(placed.mean(axis=0, keepdims=True) > 0.5, learnt.spread, 1)[:, varied]
         spread = np.maximum(spread / np.median(spread, axis=0, keepdims=True) / recipe.fence, 1)
         stuck = dirt.stuck(rows[:, varied], recipe)
         residuals = dirt.bridged((plain[:, varied] - expected) / spread, stuck)
-        residuals, found = dirt.mend(residuals, recipe)
+        residuals, found = dirt.mend(plain[:, varied], residuals, recipe)
         faulty[:, varied] = (found | stuck) & np.isfinite(spread)
+        if goes_on:
+            # A change that has lasted, and holds in the last row, is what the next rows will show.
+            to_the_end = np.logical_and.accumulate(faulty[::-1], axis=0)[::-1]
+            faulty &= ~(to_the_end & (to_the_end.sum(axis=0, keepdims=True) >= recipe.medium))
         plain[faulty] = (residuals * np.nan_to_num(spread, posinf=0) + expected)[faulty[:, varied]]
     if learnt.season or learnt.monthly or faulty.any():
         learnt = seasons.learn(plain, times, pace, varied, recipe)

@@ -33,6 +33,13 @@ INSTANT, LOCAL = 0, 1
 Scorer = Callable[[Float[np.ndarray, "_rows channel"], int], Errors]
 
 MAX_WINDOW = 10_000
+# Those of `auto`. A paper's own, such as a threshold for each channel, were made for its score.
+_POSTPROCESS_DEFAULTS = {
+    "threshold_rule": "pot",
+    "risk": 1e-3,
+    "per_channel": False,
+    "follow_drift": True,
+}
 
 
 class Scores(NamedTuple):
@@ -104,6 +111,12 @@ class Method(Settings):
         False,
         "Accept a channel's change as its new normal after about 256 rows, and stop alarming.",
     )
+    postprocess: str = setting(
+        "none",
+        "With auto, the channel scores are scored, and alarm, as that model would treat readings."
+        " Its threshold_rule, risk, per_channel and follow_drift become the defaults.",
+        choices=("none", "auto"),
+    )
 
     diagnoses: ClassVar[bool] = True
     # Whether `advance` keeps a state, so that errors depend on rows before their input.
@@ -114,16 +127,18 @@ class Method(Settings):
         "tail_level",
         "per_channel",
         "follow_drift",
+        "postprocess",
     )
     # For reading format version 1: the settings that it lacked, with values that behave as it did,
     # and its defaults for the settings whose default has changed since.
-    format1_settings: ClassVar[dict[str, Any]] = {"follow_drift": False}
+    format1_settings: ClassVar[dict[str, Any]] = {"follow_drift": False, "postprocess": "none"}
     format1_defaults: ClassVar[dict[str, Any]] = {}
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.follow_drift and not self.diagnoses:
-            raise JaxadError("follow_drift needs a method that gives channel scores")
+        if (self.follow_drift or self.postprocess != "none") and not self.diagnoses:
+            name = "follow_drift" if self.postprocess == "none" else "postprocess"
+            raise JaxadError(f"{name} needs a method that gives channel scores")
 
     @property
     def span(self) -> int:
@@ -415,6 +430,28 @@ class DirectMethod(Method, abc.ABC):
             Those errors, or None to take the threshold from the usual rows.
         """
         return None
+
+
+def with_postprocess_defaults(
+    cls: type[Method], current: dict[str, Any], changes: dict[str, Any]
+) -> dict[str, Any]:
+    """The settings after `changes`. If those switch `postprocess`, the alarm settings that had
+    their defaults get the defaults that go with its new value."""
+    own = {name: getattr(cls, name) for name in _POSTPROCESS_DEFAULTS}
+    was, becomes = (
+        _POSTPROCESS_DEFAULTS if settings.get("postprocess", cls.postprocess) == "auto" else own
+        for settings in (current, current | changes)
+    )
+    moved = {name: becomes[name] for name in own if current.get(name, was[name]) == was[name]}
+    return current | moved | changes
+
+
+def smoothed(
+    method: Method, tuning: Tuning, state: Params, errors: Errors, padded: int
+) -> tuple[Scores, Params]:
+    """The method's `smooth`, even if a user's method has a setting of that name, which hides it."""
+    kind = type(method) if callable(method.smooth) else Method
+    return kind.smooth(method, tuning, state, errors, padded)
 
 
 def no_times(rows: int) -> Times:
