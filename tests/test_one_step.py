@@ -133,7 +133,7 @@ def check(model, shape, clock, seed, monkeypatch):
 
     streamed = run("stream", frame, rng=rng)
     same(by_series([streamed.dropna(subset="score")]), scores)
-    if "fleet" in shape:
+    if "fleet" in shape and clock != "numbers":  # which may be each unit's own cycles
         assert "b" in set(streamed.group[streamed.score.isna()])
 
     # The last time steps of each series wait for more rows, until they are flushed.

@@ -4,9 +4,9 @@ A whole table, the blocks of a file and the lines of a stream all pass through `
 is why they give the same rows.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,13 @@ def rows_of(table: Table) -> Shaped:
     return Shaped(Rows(table.values, ticks, np.arange(count), *columns), axis, [])
 
 
+def _check_times(rows: Rows, axis: Axis | None) -> None:
+    if axis is None:
+        raise JaxadError("long tables and --resample= need times: set --time_column=")
+    if axis.kind == "m" and (np.diff(rows.ticks) < 0).any():
+        raise JaxadError("times of day start again, so --resample= needs the dates as well")
+
+
 class Shaper:
     """Treats rows as the training table's were, however few come at a time.
 
@@ -75,7 +82,14 @@ class Shaper:
 
     def init(self) -> State:
         """The state before any row. Only once `call` has been raised does it remember rows."""
-        return {"call": 0, "axis": None, "steps": [], "usual": None, "groups": {}}
+        return {
+            "call": 0,
+            "axis": None,
+            "steps": [],
+            "usual": None,
+            "alignment": self.schema.alignment,
+            "groups": {},
+        }
 
     def step(
         self, state: State, table: Table, last: bool = False, may_turn: bool = True
@@ -121,12 +135,18 @@ class Shaper:
         self, state: State, given: Shaped, place: Callable[[int], str], last: bool
     ) -> tuple[State, Shaped]:
         """The rest of `step`, for what `select` gave."""
-        rows, notes, merger, groups = given.rows, list(given.notes), self.merger, state["groups"]
+        rows, notes, groups = given.rows, list(given.notes), state["groups"]
         axis = given.axis if rows.size or not state["axis"] else Axis.restored(state["axis"])
-        merged = rows.channel is not None or bool(merger.resample)
+        merged = rows.channel is not None or bool(self.merger.resample)
+        is_first = merged and rows.size and not groups
         if merged and rows.size:
-            merger = self._checked_merger(rows, axis, is_whole=last and not groups)
-            notes += merger.notes(rows) if last and not groups else []
+            _check_times(rows, axis)
+        if is_first and axis and not state["alignment"]:
+            # Series that met in training may no longer, which enough readings show.
+            is_enough = last or rows.size >= _FEWEST_STEPS * len(self.schema.channels)
+            state = state | {"alignment": self.alignment(rows, axis) if is_enough else None}
+        merger = self._merger(state)
+        notes += merger.notes(rows) if is_first and last else []
         if not last and rows.stretch is not None:
             rows = rows._replace(stretch=None)  # A series that goes on is not parted.
         runs = rows.runs()
@@ -163,14 +183,9 @@ class Shaper:
             rows = rows.take(np.argsort(rows.ticks if merged else as_given, kind="stable"))
         return state, Shaped(rows, axis, summed(notes), given.newest_first and not merged, merged)
 
-    def _checked_merger(self, rows: Rows, axis: Axis | None, is_whole: bool) -> merging.Merger:
-        if axis is None:
-            raise JaxadError("long tables and --resample= need times: set --time_column=")
-        if axis.kind == "m" and (np.diff(rows.ticks) < 0).any():
-            raise JaxadError("times of day start again, so --resample= needs the dates as well")
-        if is_whole and not self.merger.alignment:
-            return dataclasses.replace(self.merger, alignment=self.alignment(rows, axis))
-        return self.merger
+    def _merger(self, state: State) -> merging.Merger:
+        is_trained = state["alignment"] == self.merger.alignment
+        return self.merger if is_trained else replace(self.merger, alignment=state["alignment"])
 
     def alignment(self, rows: Rows, axis: Axis) -> float | None:
         """The step on which a long table's series can meet, or None if they need none."""
@@ -280,7 +295,7 @@ class Shaper:
     def newest(self, state: State, group: str) -> tuple[float, Any] | None:
         """The tick and the text of a group's latest time step, if that is still open."""
         own = state["groups"].get(group, {}).get("merging", {})
-        return self.merger.newest(own, Axis.restored(state["axis"])) if own else None
+        return self._merger(state).newest(own, Axis.restored(state["axis"])) if own else None
 
     def waiting(self, state: State) -> list[Note]:
         """A note on the time steps that wait for a late series, if any do."""
