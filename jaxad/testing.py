@@ -24,8 +24,7 @@ from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import advance, series_errors
-from jaxad.pipeline.score import make_scorer
+from jaxad.pipeline.online import advance, make_scorer, series_errors
 from jaxad.saving import detectors
 from jaxad.training.start import fresh_params
 

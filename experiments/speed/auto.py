@@ -20,8 +20,7 @@ from jaxad.models import make_method
 from jaxad.models.base.method import Params, Scores, no_times
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import advance, series_errors, series_scores
-from jaxad.pipeline.score import make_scorer
+from jaxad.pipeline.online import advance, make_scorer, series_errors, series_scores
 
 NOISES = ("white", "autocorrelated", "seasonal", "heavy_tailed", "with_flags")
 FAULTS = ("spike", "level_shift", "stuck", "rhythm", "correlation", "constant_moves")

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxad.io import clock
-from jaxad.io.clock import Rows, State
-from jaxad.io.timeline import DAY, PER_SECOND, Axis
+from jaxad.io.clock import DAY, PER_SECOND, Axis, Rows, State
 from jaxad.models.base.method import no_times
 from jaxad.notes import Note
 from jaxad.pipeline.intervals import Interval

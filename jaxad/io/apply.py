@@ -13,16 +13,16 @@ from jaxtyping import Float
 from jaxad.errors import JaxadError
 from jaxad.io import infer, shapes
 from jaxad.io.cells import GAPS, fold, quoted
+from jaxad.io.clock import Ticks, ticks_of
 from jaxad.io.column_names import listed
 from jaxad.io.column_roles import read_labels
 from jaxad.io.grid import Column, Grid, cell_text, is_blank
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Converter, Part
-from jaxad.io.parse_times import Times, join_date_and_clock
+from jaxad.io.parse_times import TimeReader, Times, join_date_and_clock, later_times
 from jaxad.io.plan import Plan, find_plan, series_parts
 from jaxad.io.schema import Schema, Table
 from jaxad.io.time_parts import whole_times
-from jaxad.io.timeline import Ticks, TimeReader, later_times, ticks_of
 from jaxad.notes import Note
 
 _MOST_PLANS = 64
@@ -197,7 +197,10 @@ class Tabulator:
         if len(kinds) > 1 or ("no date" in kinds and None in times):
             return later_times([pd.Series(texts)], self.options, self._dates, grid.place)
         # Left to find the type itself, pandas would take as long as all the rest.
-        index = None if not kinds else (pd.Index if "no date" in kinds else pd.DatetimeIndex)(times)
+        if kinds == {"None"}:
+            index = pd.DatetimeIndex(np.array(times, "M8[us]"), copy=False)
+        else:
+            index = (pd.Index if "no date" in kinds else pd.DatetimeIndex)(times) if kinds else None
         return Times(index, np.array(texts, object))
 
 

@@ -1,7 +1,7 @@
-"""The one judge of a row's time: whether it is new, repeated, late or impossible.
+"""The one judge of time: a row's instant and local time, and whether it is new, late or impossible.
 
-Each function takes one series' state and its next rows, and gives the next state. A state is a tree
-of arrays and plain values, which is `{}` at first and never changed in place.
+Times are held as ticks. A judgement takes one series' state and its next rows, and gives the next
+state. A state is a tree of arrays and plain values, `{}` at first and never changed in place.
 
 A row is repeated only if it is remembered, and never merely because a later time has come. So no
 row, whatever its time, can hide the ones after it.
@@ -9,19 +9,29 @@ row, whatever its time, can hide the ones after it.
 
 import itertools
 import math
+import re
 import statistics
-import time
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
+from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
+from jaxad.io.options import ReadOptions
+from jaxad.io.parse_times import read_times, zone_name, zone_of
 from jaxad.io.schema import Schema, rows_by_code
-from jaxad.io.timeline import DAY, GAP_STEPS, HOUR, PER_SECOND, Axis, Ticks, may_repeat
 from jaxad.notes import Note
+
+# Microseconds, or millionths of a time column's own unit. Floats hold them exactly, and NaN too.
+Ticks = Real[np.ndarray, " time"]
+PER_SECOND = 1e6
+HOUR, DAY = 3600 * PER_SECOND, 86_400 * PER_SECOND
+GAP_STEPS = 1.9  # One missed row makes a step of 2; jitter makes less.
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 State = dict[str, Any]
 Spans = Float[np.ndarray, "_span 2"]  # stretches of time, in order, each with its first and last
@@ -41,7 +51,75 @@ _NEVER = 7000 * 365 * DAY  # Databases write the year 9999 for no time at all.
 # The first and the latest rows are remembered one by one, and the others as spans of time.
 _FIRST_ROWS, _LATEST_ROWS, _MOST_SPANS = 8, 512, 256
 _FIRST_STEPS = 50
-NO_SPANS = np.zeros((0, 2))
+NO_SPANS, ALL = np.zeros((0, 2)), slice(None)
+
+
+class Axis(NamedTuple):
+    """What ticks stand for."""
+
+    kind: str  # as in NumPy: M for dates, m for durations, f for plain numbers
+    zone: tzinfo | None = None
+
+    @property
+    def timed(self) -> bool:
+        return self.kind != "f"
+
+    def stored(self) -> list[str | None]:
+        return [self.kind, zone_name(self.zone)]
+
+    @classmethod
+    def restored(cls, stored: Sequence[Any]) -> "Axis":
+        return cls(stored[0], zone_of(stored[1]))
+
+    def times(self, ticks: Ticks, training_zone: str | None) -> Float[np.ndarray, "time 2"]:
+        """Each tick's instant and its time on the wall clock, in seconds, as a method reads them.
+
+        The clock is that of training's zone, so an instant means the same however it is spelt.
+        """
+        times = np.empty((len(ticks), 2))
+        times[:, 0], times[:, 1] = ticks, ticks if self.kind == "M" else np.nan
+        if self.zone is not None:
+            zone = zone_of(training_zone) or self.zone
+            if (offset := zone.utcoffset(None)) is not None:
+                times[:, 1] += offset.total_seconds() * PER_SECOND
+            else:
+                times[:, 1] = ticks_of(Axis("M", zone).to_index(ticks).tz_localize(None))[0]
+        return times / PER_SECOND
+
+    def to_index(self, ticks: Ticks) -> pd.Index:
+        if not self.timed:
+            numbers = ticks / PER_SECOND
+            return pd.Index(numbers.astype(int) if (numbers % 1 == 0).all() else numbers)
+        index = pd.Index(np.round(ticks).astype(f"{self.kind}8[us]"))
+        return index if self.zone is None else index.tz_localize(UTC).tz_convert(self.zone)
+
+    def texts(self, ticks: Ticks, step: float) -> np.ndarray:
+        """Spellings for times that no file has spelt, as precise as the `step` needs."""
+        index = self.to_index(ticks)
+        if self.kind != "M":
+            text = [str(one) if self.timed else f"{one:.15g}" for one in index]
+            return np.array([one.removeprefix("0 days ") for one in text], object)
+        precision = "microseconds" if step % 1 else "seconds"
+        return np.array([one.isoformat(" ", precision) for one in index.to_pydatetime()], object)
+
+
+def ticks_of(time: pd.Index) -> tuple[Ticks, Axis]:
+    if time.dtype.kind not in "Mm":
+        return np.round(time.to_numpy(float) * PER_SECOND, 3), Axis("f")
+    stamps = time.asi8.view(f"{time.dtype.kind}8[{time.unit}]")  # in UTC
+    ticks = stamps.astype(f"{time.dtype.kind}8[us]").view(np.int64).astype(float)
+    ticks[np.isnat(stamps)] = np.nan
+    return ticks, Axis(time.dtype.kind, getattr(time, "tz", None))
+
+
+def may_repeat(tick: float) -> bool:
+    """Whether clocks may go back over this hour, in Europe, North America or Australasia."""
+    if (tick // DAY) % 7 != 3 or not HOUR <= tick % DAY < 4 * HOUR:  # 1970 began on a Thursday.
+        return False
+    sunday = _EPOCH + timedelta(days=tick // DAY)
+    return (sunday.month == 10 and sunday.day >= 25) or (
+        sunday.month in (4, 11) and sunday.day <= 7
+    )
 
 
 class Rows(NamedTuple):
@@ -61,7 +139,9 @@ class Rows(NamedTuple):
         return len(self.ticks)
 
     def take(self, rows: Any) -> "Rows":
-        return Rows._make(None if part is None else part[rows] for part in self)
+        if rows is ALL:
+            return self
+        return Rows._make([None if part is None else part[rows] for part in self])
 
     def where(self, kept: Bool[np.ndarray, " time"]) -> "Rows":
         return self if kept.all() else self.take(kept)
@@ -76,7 +156,7 @@ class Rows(NamedTuple):
         if not self.size:
             return []
         if self.size == 1 or (self.groups is None and self.stretch is None):
-            return [("" if self.groups is None else self.groups[0], slice(None))]
+            return [("" if self.groups is None else self.groups[0], ALL)]
         codes = np.zeros(self.size, int) if self.groups is None else pd.factorize(self.groups)[0]
         if self.stretch is not None:
             codes = codes * (self.stretch.max() + 1) + self.stretch
@@ -265,10 +345,16 @@ def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, 
     the `last`, the rows after a leap wait until enough have followed.
     """
     given, rows = rows.size, rows.after(state.get("leapt"))
+    if rows.size and abs(rows.ticks - state.get("latest", math.nan)).max() <= LEAP:
+        return {"latest": float(rows.ticks[-1])}, rows, []
     known = np.flatnonzero(~np.isnan(rows.ticks))
     if not len(known):
         return state, rows, []
-    ticks, leap, now = rows.ticks[known], max(LEAP, 100 * step), time.time() * PER_SECOND
+    ticks, leap, now = (
+        rows.ticks[known],
+        max(LEAP, 100 * step),
+        datetime.now(UTC).timestamp() * PER_SECOND,
+    )
     leaps = np.flatnonzero(np.abs(ticks[1:] - ticks[:-1]) > leap) + 1
     runs = [slice(*ends) for ends in itertools.pairwise([0, *leaps.tolist(), len(ticks)])]
 
@@ -312,6 +398,8 @@ def disorder(
     """
     found = []
     for before, rows in runs:
+        if usual and rows.size == 1 and 0 < rows.ticks[0] - before <= GAP_STEPS * usual:
+            continue  # as nearly every row of a stream does
         known = np.flatnonzero(~np.isnan(rows.ticks))
         ticks = np.concatenate([[before], rows.ticks[known]])
         back = known[ticks[1:] < ticks[:-1]]
@@ -367,3 +455,77 @@ def rows_within(state: State, seconds: np.ndarray, schema: Schema) -> np.ndarray
     step = schema.step or statistics.median_low(state.get("steps") or [math.inf])
     is_hole = seconds > (schema.longest_step or GAP_STEPS * step)
     return np.where(is_hole, np.maximum(np.round(seconds / step) - 1, 1), 0)
+
+
+def steps_within(ticks: Ticks, series: Sequence[Any]) -> Float[np.ndarray, " step"]:
+    """The steps from row to row within each series, each of which is given as its rows."""
+    return np.concatenate([[], *(np.diff(ticks[rows]) for rows in series)])
+
+
+def is_newest_first(ticks: Ticks, series: Sequence[Any]) -> bool:
+    steps = steps_within(ticks, series)
+    back = (steps < 0).sum()  # One step back may be midnight, and one forward a change of clocks.
+    return bool(back > 1 and back >= 10 * (steps > 0).sum())
+
+
+def usual_steps(ticks: Ticks, series: Sequence[Any]) -> tuple[float | None, float | None]:
+    """The usual step in seconds, and the longest that does not mean missing rows."""
+    steps = np.concatenate([[], *(np.diff(np.sort(ticks[rows])) for rows in series)])
+    if not (steps > 0).any():
+        return None, None
+    usual, long = np.quantile(steps[steps > 0] / PER_SECOND, [0.5, 0.99], method="lower").tolist()
+    return usual, max(GAP_STEPS * usual, 1.5 * long)
+
+
+def select_ranges(
+    ticks: Ticks, axis: Axis | None, options: ReadOptions, day_first: bool | None
+) -> tuple[Bool[np.ndarray, " time"], Float[np.ndarray, " range"]]:
+    """Which rows `start`, `stop` and `exclude` keep, and where each excluded range begins."""
+
+    def within(first: str | None, last: str | None, flags: Sequence[str]) -> np.ndarray:
+        low = _bound(first, flags[0], axis, options, day_first)[0] if first else -np.inf
+        high = _bound(last, flags[1], axis, options, day_first)[1] if last else np.inf
+        if low > high:
+            raise JaxadError(f"--{flags[0]}: the range from {first} to {last} runs backwards")
+        return (ticks >= low) & (ticks <= high)
+
+    kept, starts = within(options.start, options.stop, ("start", "stop")), []
+    for text in options.exclude:
+        first, last = _ends(text)
+        inside = within(first.strip(), last.strip(), ("exclude", "exclude"))
+        starts += [ticks[inside].min()] if inside.any() else []
+        kept &= ~inside
+    return kept, np.sort(np.array(starts, float))
+
+
+def _ends(text: str) -> Sequence[str]:
+    if ".." in text:
+        return text.split("..")
+    return text.split("/") if text.count("/") == 1 else (text, text)  # as in ISO 8601
+
+
+def _bound(
+    text: str, flag: str, axis: Axis | None, options: ReadOptions, day_first: bool | None
+) -> tuple[float, float]:
+    """The first and the last tick that a typed time stands for."""
+    time = None
+    for time_format in dict.fromkeys((None, options.time_format)):
+        try:
+            found = read_times([pd.Series([text])], time_format, None, day_first).time
+        except JaxadError:
+            continue
+        if found is not None and ticks_of(found)[1].kind == (axis or Axis("f")).kind:
+            time = found
+            break
+    if time is None:
+        wanted = {"M": "a time such as 2025-03-01 or 2025-03-01T12:00", "m": "a time such as 12:00"}
+        what = wanted.get(axis.kind, "a number") if axis else "a row number, as there are no times"
+        raise JaxadError(f"--{flag} has {quoted(text)}, which must be {what}")
+    if axis and axis.kind == "M":  # Without a zone on either side, the wall clock is meant.
+        if time.tz is None and axis.zone:
+            time = time.tz_localize(axis.zone, ambiguous=[True], nonexistent="shift_forward")
+        elif axis.zone is None:
+            time = time.tz_localize(None)
+    tick = float(ticks_of(time)[0][0])
+    whole_day = time.dtype.kind == "M" and time.is_normalized and not re.search(r":|\d{9}", text)
+    return tick, tick + (DAY - 1) * whole_day

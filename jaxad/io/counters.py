@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxad.io.clock import PER_SECOND, Ticks
 from jaxad.io.column_names import suggests
-from jaxad.io.timeline import PER_SECOND, Ticks
 
 Column = Float[np.ndarray, " time"]
 

@@ -15,10 +15,9 @@ from jaxad.io.column_roles import counts_rows
 from jaxad.io.grid import Grid, distinct, is_blank, is_numeric
 from jaxad.io.options import SWITCHED, ReadOptions
 from jaxad.io.parse_numbers import Part, Unit, number_in
-from jaxad.io.parse_times import Times
+from jaxad.io.parse_times import Times, training_zone
 from jaxad.io.plan import Plan, series_parts, split_options
 from jaxad.io.schema import Schema, check_channels
-from jaxad.io.timeline import training_zone
 from jaxad.notes import Note
 
 _LABVIEW_MARGINS = ("X_Value", "Comment")  # It writes these whether or not they are used.

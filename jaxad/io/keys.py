@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxad.io.cells import ABSENT, SWITCHES, TRUTHS, kind_of
+from jaxad.io.clock import Ticks
 from jaxad.io.column_names import suggests
 from jaxad.io.grid import Codes, Grid, as_text, is_numeric
 from jaxad.io.parse_numbers import numbers_if_any
-from jaxad.io.timeline import Ticks
 from jaxad.io.units import split_unit
 
 WHOLE = re.compile(r"\d+(\.0)?")

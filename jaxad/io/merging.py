@@ -10,9 +10,18 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import clock
-from jaxad.io.clock import CONFIRMING_TIMES, Rows, State
+from jaxad.io.clock import (
+    CONFIRMING_TIMES,
+    HOUR,
+    PER_SECOND,
+    Axis,
+    Rows,
+    State,
+    Ticks,
+    may_repeat,
+    steps_within,
+)
 from jaxad.io.schema import Schema, rows_by_code
-from jaxad.io.timeline import HOUR, PER_SECOND, Axis, Ticks, may_repeat, steps_within
 from jaxad.io.units import step_text
 from jaxad.notes import Note
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import shapes
+from jaxad.io.clock import Ticks
 from jaxad.io.column_names import listed, locate, require, suggests
 from jaxad.io.column_roles import Roles, find_roles
 from jaxad.io.grid import Grid, as_series, is_blank, titles
@@ -16,7 +17,6 @@ from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Part
 from jaxad.io.schema import Schema, rows_by_code
 from jaxad.io.shapes import Shape
-from jaxad.io.timeline import Ticks
 from jaxad.notes import Note
 
 

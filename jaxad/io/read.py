@@ -12,6 +12,7 @@ import pandas as pd
 from jaxad.errors import JaxadError
 from jaxad.io.apply import Tabulator
 from jaxad.io.cells import Undecided
+from jaxad.io.clock import is_newest_first, ticks_of
 from jaxad.io.column_names import numbered
 from jaxad.io.formats import files, frames
 from jaxad.io.formats.delimited import UNCLOSED
@@ -20,7 +21,6 @@ from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Converter, Part, numbers_if_any, plain_numbers
 from jaxad.io.reshape import reshape
 from jaxad.io.schema import Schema, Table, check_channels
-from jaxad.io.timeline import is_newest_first, ticks_of
 from jaxad.notes import Note
 
 Source = str | os.PathLike[str]

@@ -5,14 +5,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxad.io.clock import Rows
+from jaxad.io.clock import Axis, Rows, usual_steps
 from jaxad.io.column_names import listed, require
 from jaxad.io.counters import is_counter
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema, Table
 from jaxad.io.sentinels import find_sentinels
 from jaxad.io.shaper import Shaper
-from jaxad.io.timeline import Axis, usual_steps
 from jaxad.notes import Note
 
 

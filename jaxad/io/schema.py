@@ -39,7 +39,7 @@ class Schema:
         blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
         version: 1 for a schema from before tables were reshaped, so that they still are not.
-        zone: that of the times, as `timeline.zone_name` gives it.
+        zone: that of the times, as `parse_times.zone_name` gives it.
         group_columns: for a fleet, the columns that say which group a row belongs to.
         name_columns: for a long table, the columns that name the series of `value_column`.
         further_values: a long table's other columns of readings.

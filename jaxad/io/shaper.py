@@ -15,13 +15,12 @@ from jaxtyping import Float
 from jaxad.errors import JaxadError
 from jaxad.io import clock, merging
 from jaxad.io.cells import quoted
-from jaxad.io.clock import Rows, State
+from jaxad.io.clock import PER_SECOND, Axis, Rows, State, is_newest_first, select_ranges, ticks_of
 from jaxad.io.column_names import listed
 from jaxad.io.counters import LastCount, rates
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema, Table
 from jaxad.io.sentinels import is_code
-from jaxad.io.timeline import PER_SECOND, Axis, is_newest_first, select_ranges, ticks_of
 from jaxad.io.units import parse_step, step_text
 from jaxad.notes import Note, summed
 
@@ -162,7 +161,8 @@ class Shaper:
             if part.size:
                 groups[name]["before"] = float(part.ticks[-1])
                 merged |= "merging" in groups[name]
-                part = part._replace(groups=np.full(part.size, name, object) if name else None)
+                if name:
+                    part = part._replace(groups=np.full(part.size, name, object))
                 ready.append((own.get("before", math.nan), part))
             if last:
                 del groups[name]
@@ -173,9 +173,11 @@ class Shaper:
             for text in [text for text in rows.text[:100] if isinstance(text, str) and text][:1]:
                 kind = f"times like {quoted(text)} were not understood"
                 notes.append(Note(kind, detail="see --time_format="))
-        width, none = len(self.schema.channels), rows.take(slice(0))
-        none = none._replace(values=np.zeros((0, width)), channel=None)
-        rows = clock.joined([none, *(part for _, part in ready)])
+        if ready:
+            rows = clock.joined([part for _, part in ready])
+        else:
+            none = np.zeros((0, len(self.schema.channels)))
+            rows = rows.take(slice(0))._replace(values=none, channel=None)
         if len(ready) > 1:
             as_given = np.where(
                 rows.numbers < 0, -np.inf, rows.numbers * (-1) ** given.newest_first

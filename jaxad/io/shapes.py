@@ -15,13 +15,13 @@ import pandas as pd
 from jaxad.errors import JaxadError
 from jaxad.io import keys as key_columns
 from jaxad.io.cells import Gaps, fold, quoted
+from jaxad.io.clock import Ticks
 from jaxad.io.column_names import listed, suggests
 from jaxad.io.grid import Codes, Grid, as_text, distinct
 from jaxad.io.keys import WHOLE, candidates, codes_of, column_kind, combined, explain, repeats
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.schema import MAX_CHANNELS, MAX_GROUPS
-from jaxad.io.timeline import Ticks
 from jaxad.io.units import step_text
 from jaxad.notes import Note
 

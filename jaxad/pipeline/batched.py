@@ -11,8 +11,8 @@ from jaxad.data.windows import ceil_div, lay_out
 from jaxad.models.base.method import Errors
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.online import series_errors
-from jaxad.pipeline.score import DeviceScorer, Pending, Slab, bulk_batching, stretches_of_last
+from jaxad.pipeline.online import Slab, series_errors, stretches_of_last
+from jaxad.pipeline.score import DeviceScorer, Pending, bulk_batching
 from jaxad.training import devices, memory
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import vmaps

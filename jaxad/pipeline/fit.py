@@ -19,7 +19,8 @@ from jaxad.models.base.method import DirectMethod, Errors, Method, Params, Times
 from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline import workers
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.score import errors_of_last, make_scorer, scoring_call
+from jaxad.pipeline.online import errors_of_last, make_scorer
+from jaxad.pipeline.score import scoring_call
 from jaxad.training.checkpoints import Checkpoints
 from jaxad.training.options import Placement
 from jaxad.training.scheduling import Job

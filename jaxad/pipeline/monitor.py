@@ -23,10 +23,9 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table, clock
-from jaxad.io.clock import Rows, State
+from jaxad.io.clock import PER_SECOND, Axis, Rows, State
 from jaxad.io.column_names import listed
 from jaxad.io.shaper import Shaped, Shaper, rows_of
-from jaxad.io.timeline import PER_SECOND, Axis
 from jaxad.notes import Note, summed
 from jaxad.pipeline.alarms import AlarmOptions, Findings
 from jaxad.pipeline.fitted import FittedDetector

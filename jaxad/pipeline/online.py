@@ -1,15 +1,26 @@
 """The errors of a series that arrives in parts. A whole series is taken this way too."""
 
+import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start
-from jaxad.models.base.method import Errors, Method, Params, Scorer, Scores, Times, no_times
+from jaxad.models.base.method import (
+    DirectMethod,
+    Errors,
+    Method,
+    Params,
+    Scorer,
+    Scores,
+    Times,
+    no_times,
+)
+from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.score import errors_of_last, make_scorer
+from jaxad.pipeline.score import network_scorer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,12 +30,22 @@ _VALUES_AT_ONCE = 2**20
 
 def times_of(index: "pd.Index | None", zone: str | None = None) -> Times | None:
     """A table's times as a method reads them, given the zone of its training table."""
-    from jaxad.io.timeline import ticks_of  # slow to import, and few experiments need it
+    from jaxad.io.clock import ticks_of  # slow to import, and few experiments need it
 
     if index is None:
         return None
     ticks, axis = ticks_of(index)
     return axis.times(ticks, zone)
+
+
+def make_scorer(
+    method: Method, params: Params, device_count: int = 0, live: bool = False
+) -> Scorer:
+    """The method's errors with these parameters. The rest are as for `network_scorer`."""
+    if isinstance(method, NeuralMethod):
+        return network_scorer(method, params, device_count, live)
+    assert isinstance(method, DirectMethod)
+    return functools.partial(method.errors, params)
 
 
 def parts(method: Method, values: Values) -> list[slice]:
@@ -93,3 +114,37 @@ def series_scores(
     for errors in _errors_in_parts(model, values, times):
         scores, state = model.smooth(state, errors)
         yield scores
+
+
+class Slab(NamedTuple):
+    """Rows that a scorer can take at once: `lead` rows, then whole blocks."""
+
+    rows: Values
+    offset: int  # of its first scored row from the first row wanted
+    repeated: int  # how many of its first errors an earlier stretch has given, or nobody wants
+
+
+def stretches_of_last(count: int, rows: Values, method: Method) -> list[Slab]:
+    """How to score the last `count` rows, which follow at least `span - 1` others.
+
+    Rows left over after the whole blocks are scored in one more block, which ends with them.
+    """
+    block = method.block or count
+    start, left_over = len(rows) - count, count % block
+    stretches = []
+    if count > left_over:
+        stretches.append(Slab(rows[start - method.lead : len(rows) - left_over], 0, 0))
+    if left_over:
+        stretches.append(Slab(rows[-method.span :], count - block, block - left_over))
+    return stretches
+
+
+def errors_of_last(
+    count: int, rows: Values, method: Method, scorer: Scorer, position: int
+) -> Errors:
+    """Errors of the last `count` rows, which follow at least `span - 1` others."""
+    parts = [
+        scorer(stretch.rows, position + stretch.offset)[stretch.repeated :]
+        for stretch in stretches_of_last(count, rows, method)
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

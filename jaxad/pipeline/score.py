@@ -1,4 +1,4 @@
-"""Errors for scaled rows, from any method, in bounded memory."""
+"""A network's errors for scaled rows, from the devices, in bounded memory."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
-from jaxad.models.base.method import DirectMethod, Errors, Method, Params, Scorer
+from jaxad.models.base.method import Errors, Params, Scorer
 from jaxad.models.base.neural import NeuralMethod, rows_scorer, score_windows
 from jaxad.training import devices, memory
 from jaxad.training.start import parameter_shapes
@@ -145,19 +145,14 @@ class DeviceScorer:
 
 
 def scoring_call(method: NeuralMethod, device_count: int, channels: int) -> devices.Call:
-    """What `make_scorer` will run for a model of this many channels."""
+    """What `network_scorer` will run for a model of this many channels."""
     params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parameter_shapes(method, channels))
     batching = bulk_batching(method, channels)
     return DeviceScorer(method, [params], devices.count(device_count), batching).call(channels)
 
 
-def make_scorer(
-    method: Method, params: Params, device_count: int = 0, live: bool = False
-) -> Scorer:
+def network_scorer(method: NeuralMethod, params: Params, device_count: int, live: bool) -> Scorer:
     """A scorer for many rows on `device_count` devices (0 is all), or for a few `live` ones."""
-    if isinstance(method, DirectMethod):
-        return functools.partial(method.errors, params)
-    assert isinstance(method, NeuralMethod)
     used = 1 if live else devices.count(device_count)
     scorer = functools.lru_cache(maxsize=1)(functools.partial(DeviceScorer, method, [params], used))
 
@@ -211,37 +206,3 @@ def scoring_program(
             return jax.vmap(of_model, (0, 0, None))(packed, rows, count)
 
     return devices.on_each(errors, heavy_products=method.heavy_products)
-
-
-class Slab(NamedTuple):
-    """Rows that a scorer can take at once: `lead` rows, then whole blocks."""
-
-    rows: Values
-    offset: int  # of its first scored row from the first row wanted
-    repeated: int  # how many of its first errors an earlier stretch has given, or nobody wants
-
-
-def stretches_of_last(count: int, rows: Values, method: Method) -> list[Slab]:
-    """How to score the last `count` rows, which follow at least `span - 1` others.
-
-    Rows left over after the whole blocks are scored in one more block, which ends with them.
-    """
-    block = method.block or count
-    start, left_over = len(rows) - count, count % block
-    stretches = []
-    if count > left_over:
-        stretches.append(Slab(rows[start - method.lead : len(rows) - left_over], 0, 0))
-    if left_over:
-        stretches.append(Slab(rows[-method.span :], count - block, block - left_over))
-    return stretches
-
-
-def errors_of_last(
-    count: int, rows: Values, method: Method, scorer: Scorer, position: int
-) -> Errors:
-    """Errors of the last `count` rows, which follow at least `span - 1` others."""
-    parts = [
-        scorer(stretch.rows, position + stretch.offset)[stretch.repeated :]
-        for stretch in stretches_of_last(count, rows, method)
-    ]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -7,15 +7,13 @@ import numpy as np
 
 from jaxad.data.scaling import repairs
 from jaxad.io import Schema, clock
-from jaxad.io.clock import Rows, State
-from jaxad.io.timeline import Axis
+from jaxad.io.clock import Axis, Rows, State
 from jaxad.models.base.method import Errors, no_times
 from jaxad.notes import Note
 from jaxad.pipeline import intervals, online
 from jaxad.pipeline.alarms import AlarmOptions, Findings, Thresholder
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import without_first_rates
-from jaxad.pipeline.score import make_scorer
 
 Part = tuple[Rows, list[Findings]]  # scored rows, and each level's findings on them
 
@@ -48,7 +46,7 @@ class SeriesScorer:
             for model, threshold in zip(levels, thresholds, strict=True)
         ]
         self._model, self._options, self._schema = levels[0], options, schema
-        self._scorer = make_scorer(self._model.method, self._model.params, live=live)
+        self._scorer = online.make_scorer(self._model.method, self._model.params, live=live)
         self._unwanted: dict[str, Any] = dict.fromkeys({"channel_scores", "expected"} - {*details})
 
     def step(

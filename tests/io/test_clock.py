@@ -1,13 +1,16 @@
 """Order, steps and ranges of time, and reading a file in blocks."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxad import JaxadError
-from jaxad.io import Reader, ReadOptions, Shaper, table_from_frame
+from jaxad.io import Reader, ReadOptions, Schema, Shaper, clock, table_from_frame
 from jaxad.notes import summed
-from tests.io.exports import ROWS, TIMES, noted, text, wide
+from jaxad.pipeline.online import times_of
+from tests.io.exports import ROWS, TIMES, long, noted, text, wide
 
 WIDE = wide()
 VALUES = WIDE.drop(columns="time").to_numpy()
@@ -152,3 +155,112 @@ def test_short_years_and_dotted_clocks(date, clock, read, stream):
 def test_a_reading_called_time_is_a_channel_beside_a_timestamp(read):
     table = read(text(WIDE.rename(columns={"time": "timestamp", "temp": "time"})))
     assert table.channels == ("flow", "pressure", "time") and list(table.time) == list(TIMES)
+
+
+SPELLINGS = {
+    "local": lambda times: times.astype(str),
+    "utc": lambda times: times.tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%SZ"),
+    "elsewhere": lambda times: times.tz_convert("Asia/Kolkata").astype(str),
+    "seconds": lambda times: times.as_unit("s").asi8,
+    "milliseconds": lambda times: times.as_unit("ms").asi8,
+}
+
+
+@pytest.mark.parametrize("zone", ["America/Chicago", "Europe/London", "Australia/Adelaide"])
+def test_an_instant_has_one_local_time_however_it_is_spelt(zone, read):
+    spring, autumn = (
+        pd.date_range(start, periods=ROWS, freq="11h", tz=zone)
+        for start in ("2025-03-01", "2025-09-25")
+    )
+    wall = autumn.tz_localize(None)
+    expected = np.stack([autumn.as_unit("s").asi8, wall.as_unit("s").asi8], axis=1)
+    for schema in (
+        read(text(wide(times=spring))).schema,
+        table_from_frame(wide(times=spring)).schema,
+    ):
+        schema = Schema.from_json(json.loads(json.dumps(schema.to_json())))
+        frames = [wide(times=spell(autumn)) for spell in SPELLINGS.values()]
+        for frame in [*frames, wide(times=autumn.tz_convert("Asia/Tokyo"))]:
+            reader = Reader(schema)
+            tables = [read(text(frame), schema), table_from_frame(frame, expect=schema)]
+            found = [times_of(table.time, schema.zone) for table in tables]
+            rows = [reader.rows(row) for row in frame[::20].to_dict("records")]
+            singly = np.concatenate([times_of(row.time, schema.zone) for row in rows])
+            np.testing.assert_array_equal(found, [expected, expected])
+            np.testing.assert_array_equal(singly, expected[::20])
+
+
+def delivered(schema, *calls):
+    """The rows and the notes of calls with one state, each of which is a list of frames."""
+    shaper, reader, times, notes = Shaper(schema, ReadOptions()), Reader(schema), [], []
+    state = shaper.init()
+    for call, frames in enumerate(calls, start=1):
+        for frame in frames:
+            state, shaped = shaper.step(state | {"call": call}, reader.rows(frame))
+            times += list(shaped.axis.to_index(shaped.rows.ticks))
+            notes += shaped.notes
+    return times, {note.kind: note.count for note in summed(notes)}
+
+
+@pytest.mark.parametrize("wrong", ["20min", "1D", "40D", "400D", "-400D", "27000D"])
+@pytest.mark.parametrize("count", [1, 2, 6])
+@pytest.mark.parametrize("layout", [lambda frame: frame, long], ids=["wide", "long"])
+def test_no_wrong_time_hides_the_rows_after_it(layout, count, wrong):
+    schema, frame = table_from_frame(layout(WIDE)).schema, WIDE.copy()
+    frame.loc[40 : 39 + count, "time"] += pd.Timedelta(wrong) + pd.Timedelta(minutes=5 * count)
+    parts = [layout(frame[:40]), *(layout(frame[at : at + 1]) for at in range(40, 70))]
+    times, _ = delivered(schema, *([part] for part in parts), [layout(frame[60:])])
+    assert set(TIMES[40 + 2 * count + 5 : -1]) <= set(times)
+    if count == 1:
+        assert set(TIMES[:-1]) - {TIMES[40]} <= set(times)
+
+
+def test_a_long_pause_is_no_wrong_year():
+    frame = WIDE.assign(time=WIDE.time.mask(WIDE.index < 50, WIDE.time - pd.Timedelta("900D")))
+    calls = [[frame[:50]], *([frame[at : at + 1]] for at in range(50, 60))]
+    assert delivered(table_from_frame(WIDE).schema, *calls)[0] == list(frame.time[:60])
+
+
+def test_an_old_row_is_scored_if_no_call_has_given_it(monkeypatch):
+    monkeypatch.setattr(clock, "_LATEST_ROWS", 10)
+    late = [15, 16, 50, 115]
+    times, notes = delivered(table_from_frame(WIDE).schema, [WIDE.drop(index=late)], [WIDE], [WIDE])
+    assert times[-4:] == list(TIMES[late]) and len(times) == ROWS
+    assert notes[clock.SEEN] == 2 * ROWS - 4
+
+
+def test_readings_too_late_for_their_step_are_counted_once():
+    rows = long(WIDE)
+    is_late = (rows.tag == "temp") & (rows.time >= TIMES[60])
+    times, notes = delivered(table_from_frame(rows).schema, [rows[~is_late]], [rows], [rows])
+    assert times == list(TIMES[:-1])
+    assert notes[clock.LATE] == 60 - 7  # The last half hour was waiting for them.
+
+
+def test_an_overlap_is_not_averaged_into_the_open_step_again():
+    rows = long(WIDE)
+    schema = table_from_frame(rows, ReadOptions(resample="20min")).schema
+    shaper, reader, values = Shaper(schema, ReadOptions()), Reader(schema), []
+    state = shaper.init()
+    for call, stop in enumerate([*range(31, len(rows), 17), len(rows)], start=1):
+        table = reader.rows(rows[max(0, stop - 40) : stop])
+        state, shaped = shaper.step(state | {"call": call}, table, last=stop == len(rows))
+        values.append(shaped.rows.values)
+    expected = WIDE.set_index("time").resample("20min").mean()
+    np.testing.assert_allclose(np.concatenate(values), expected, rtol=1e-12)
+
+
+def test_a_frame_s_impossible_row_keeps_its_place_among_the_results():
+    frame = WIDE.assign(time=WIDE.time.mask(WIDE.index.isin([0, 7]), pd.Timestamp("2099-01-01")))
+    for rows, dropped in ((frame, [0, 7]), (frame[::-1], [ROWS - 8, ROWS - 1])):
+        table = table_from_frame(rows)
+        found = table.as_given(table.values[:, 0])
+        assert noted(table, "impossible") and (found[dropped] == table.values[:, 0].min()).all()
+        np.testing.assert_array_equal(np.delete(found, dropped), np.delete(rows.flow, dropped))
+
+
+def test_many_short_lived_series_are_refused_before_they_fill_memory():
+    times = pd.date_range("2025-01-01", periods=30_000, freq="s")
+    frame = pd.DataFrame({"time": times, "tag": np.arange(30_000) // 4, "value": 1.5})
+    with pytest.raises(JaxadError, match=r"7,500 series at 30,000 times.*--group_column="):
+        table_from_frame(frame, ReadOptions(name_column="tag"))
