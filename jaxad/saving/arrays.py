@@ -7,8 +7,10 @@ import logging
 import os
 import re
 import shutil
+import sys
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,6 +26,7 @@ from jaxad.saving.files import cache_dir, make_folder, sync
 
 # Orbax numbers its operations with one counter for the process, so two at once get mixed up.
 _ORBAX_LOCK = threading.Lock()
+_LATE_SECONDS = 0.5  # for the other writes to end, after one has failed
 # Orbax reads a path as a glob pattern, TensorStore splits it at backslashes and needs UTF-8, both
 # give meaning to some names, and a few top folders stand for cloud buckets.
 _MISREAD = re.compile(r"[^\w /.:~-]|orbax-checkpoint|__lock|^/(gs|gcs|s3|az|hf)/", re.ASCII)
@@ -102,8 +105,32 @@ def _orbax_load(path: Path) -> PyTree[np.ndarray]:
 def _call_orbax(function: Callable[..., Any], *arguments: Any) -> Any:
     """Make one call at a time, without changing the caller's event loop or logging."""
     # Orbax unsets the event loop of the thread that calls it, so it gets a thread of its own.
-    with _ORBAX_LOCK, _logging_left_alone(), concurrent.futures.ThreadPoolExecutor(1) as pool:
+    with (
+        _ORBAX_LOCK,
+        _logging_left_alone(),
+        _without_late_tracebacks(),
+        concurrent.futures.ThreadPoolExecutor(1) as pool,
+    ):
         return pool.submit(function, *arguments).result()
+
+
+@contextlib.contextmanager
+def _without_late_tracebacks() -> Iterator[None]:
+    """Once a write has failed, TensorStore prints a traceback for each that ends after it."""
+    show = sys.excepthook
+
+    def show_others(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        if str(error) != "Event loop is closed":
+            show(kind, error, trace)
+
+    sys.excepthook = show_others
+    try:
+        yield
+    except Exception:
+        time.sleep(_LATE_SECONDS)
+        raise
+    finally:
+        sys.excepthook = show
 
 
 @contextlib.contextmanager
