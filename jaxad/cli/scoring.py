@@ -19,7 +19,6 @@ from jaxad.pipeline import monitor as monitoring
 from jaxad.pipeline.alarms import AlarmOptions, Findings
 from jaxad.pipeline.fitted import SCANNING_MODEL
 from jaxad.pipeline.intervals import Interval, latest_of
-from jaxad.pipeline.learn import learn_to_scan
 from jaxad.pipeline.monitor import Step
 from jaxad.pipeline.notes import alarm_rate_warning, look_ahead_note, silence_notes
 from jaxad.report import render
@@ -38,9 +37,9 @@ class Tally:
         self.intervals: list[list[Interval]] = [[] for _ in loaded.tags]
         self._alarms, self.rows, self.left_out = [0] * len(loaded.tags), 0, 0
 
-    def add(self, levels: list[Findings]) -> None:
+    def add(self, levels: list[Findings], left_out: int = 0) -> None:
         """Count the findings on some more rows."""
-        self.rows += len(levels[0].scores)
+        self.rows, self.left_out = self.rows + len(levels[0].scores), self.left_out + left_out
         for level, found in enumerate(levels):
             self.intervals[level] += found.intervals
             self._alarms[level] += int(found.alarms.sum())
@@ -75,67 +74,76 @@ class Tally:
         outputs.require_scored(self.rows, self.left_out)
 
 
-@contextlib.contextmanager
-def _scoring(request: Request) -> Iterator[tuple[inputs.Loaded, Table, Iterator[Step], Tally]]:
-    """Score the request's file block by block, so that memory does not grow with its length.
+class FileJob:
+    """Scores the request's file block by block, so that memory does not grow with its length.
 
-    It gives the first block, so that a wrong file is refused before anything is written. The state
-    is saved once the caller has written the results: a kill then repeats some, and loses none.
+    Attributes:
+        grouped, timed: whether the rows have groups, and times.
     """
-    path, loaded = outputs.second_destination(request, "state"), inputs.load(request)
-    detector, monitor, tally = loaded.detector, loaded.monitor(), Tally(loaded)
-    with contextlib.ExitStack() as stack:
-        state, file = inputs.resume(path, monitor, stack)
-        blocks = inputs.blocks(request.paths[1], loaded, growing=file is not None)
-        first = next(blocks)
 
-        def steps() -> Iterator[Step]:
-            nonlocal state
-            notes: list[Note] = []
-            for block, following in itertools.pairwise(itertools.chain([first], blocks, [None])):
-                assert block is not None
-                last = following is None and file is None
-                state, step = monitor.step(state, block, last, may_turn=block is first)
-                if block is first and detector.is_training_data(step.rows.values):
-                    notes.append(_POINTER_TO_SCAN)
-                notes = summed([*notes, *step.notes])
-                tally.add(step.levels)
-                tally.left_out += step.left_out
-                yield step
-            silences, absent = monitor.silences(state, step.axis)
-            for found in tally.intervals:
-                found += silences
-            tell(
-                [*notes, *absent, *silence_notes(silences), *monitor.shaper.waiting(state["rows"])]
-            )
-            tell([look_ahead_note(detector.model, detector.fitted.method)] if file else [])
+    def __init__(self, request: Request, stack: contextlib.ExitStack) -> None:
+        path, self.loaded = outputs.second_destination(request, "state"), inputs.load(request)
+        self._monitor, self.tally = self.loaded.monitor(), Tally(self.loaded)
+        self._state, self._file = inputs.resume(path, self._monitor, stack)
+        # Reading the first block now refuses a wrong file before anything is written.
+        self._later = inputs.blocks(request.paths[1], self.loaded, growing=path is not None)
+        self._block = next(self._later)
+        self.grouped = self._block.groups is not None
+        self.timed = self._block.time_text is not None
 
-        yield loaded, first, steps(), tally
+    def steps(self) -> Iterator[Step]:
+        """Every row's findings, block by block. The notes are told after the last."""
+        monitor, detector, notes = self._monitor, self.loaded.detector, list[Note]()
+        for index, following in enumerate(itertools.chain(self._later, [None])):
+            last = following is None and self._file is None
+            self._state, step = monitor.step(self._state, self._block, last, may_turn=not index)
+            if not index and detector.is_training_data(step.rows.values):
+                notes.append(_POINTER_TO_SCAN)
+            notes, self._block = summed([*notes, *step.notes]), following or self._block
+            self.tally.add(step.levels, step.left_out)
+            step = step._replace(rows=step.rows.without_values())  # which frees the block
+            yield step
+        silences, absent = monitor.silences(self._state, step.axis)
+        for found in self.tally.intervals:
+            found += silences
+        tell([*notes, *absent, *silence_notes(silences)])
+        if self._file:
+            waiting = monitor.shaper.waiting(self._state["rows"])
+            tell([*waiting, look_ahead_note(detector.model, detector.fitted.method)])
+
+    def save(self) -> None:
+        """Keep the state. Call it after the results are out: a kill then repeats, never loses."""
         sys.stdout.flush()
-        if file:
-            file.save(state)
+        if self._file:
+            self._file.save(self._state)
 
 
 def score(request: Request) -> None:
     """A line for each row."""
     path = outputs.destination(request)
-    with _scoring(request) as (loaded, first, steps, tally), outputs.writer(path) as write:
+    with contextlib.ExitStack() as stack:
+        job = FileJob(request, stack)
+        loaded = job.loaded
         csv = outputs.ScoreLines(loaded.detector.schema.channels, loaded.tags, loaded.alarms)
-        header = csv.header(first.groups is not None, first.time_text is not None)
-        for step in steps:
-            write(header + csv.lines(step))
-            header = ""
-    tally.tell(counts=False)
+        header = csv.header(job.grouped, job.timed)
+        with outputs.writer(path) as write:
+            for step in job.steps():
+                write(header + csv.lines(step))
+                header = ""
+        job.save()
+    job.tally.tell(counts=False)
 
 
 def detect(request: Request) -> None:
     """A line for each interval."""
     path = outputs.destination(request)
-    with _scoring(request) as (_, first, steps, tally):
-        for _step in steps:
+    with contextlib.ExitStack() as stack:
+        job = FileJob(request, stack)
+        for _ in job.steps():
             pass
-        tally.write(path, first.groups is not None)
-    tally.tell()
+        job.tally.write(path, job.grouped)
+        job.save()
+    job.tally.tell()
 
 
 def report(request: Request) -> None:
@@ -153,6 +161,8 @@ def report(request: Request) -> None:
 
 def scan(request: Request) -> None:
     """As `detect`, with a detector that is fitted on the file itself."""
+    from jaxad.pipeline.learn import learn_to_scan  # The other commands need not import training.
+
     path, page = outputs.destination(request), outputs.second_destination(request, "report")
     runtime.configure()
     runtime.choose_platform(SCANNING_MODEL)

@@ -146,6 +146,9 @@ class Rows(NamedTuple):
     def where(self, kept: Bool[np.ndarray, " time"]) -> "Rows":
         return self if kept.all() else self.take(kept)
 
+    def without_values(self) -> "Rows":
+        return self._replace(values=np.zeros((self.size, 0)))
+
     def in_order(self) -> "Rows":
         if (self.ticks[1:] >= self.ticks[:-1]).all():
             return self
@@ -238,8 +241,8 @@ def unseen(
             behind = bool(
                 copies[dated[0]] >= 0 or not _is_news(tick, latest, step, axis, tick in points)
             )
-        if behind is False or overlap <= rows.size:
-            overlap, behind = overlap if behind else 0, False
+        has_ended, overlap = overlap <= rows.size, overlap if behind else 0
+        behind = False if has_ended else behind
         changed[overlap:] = False
         repeated[:overlap] = (known & ~changed)[:overlap]
         repeated[overlap:] = copies[overlap:] >= 0
@@ -419,7 +422,7 @@ def disorder(
             ("gaps in time, of about twice the usual step or more", known[own > GAP_STEPS * usual]),
         ):
             if len(chosen):
-                faults.setdefault(kind, []).append(rows._replace(values=rows.ticks).take(chosen))
+                faults.setdefault(kind, []).append(rows.without_values().take(chosen))
     notes = []
     for kind, parts in faults.items():
         rows = joined(parts)

@@ -197,7 +197,7 @@ class Merger:
             values = values[1:]
         labels = None if rows.labels is None else np.logical_or.reduceat(rows.labels, first)
         numbers = np.full(len(ticks), -1)
-        rows = rows._replace(values=rows.ticks, channel=None).take(first)
+        rows = rows.without_values()._replace(channel=None).take(first)
         return rows._replace(values=values, ticks=ticks, numbers=numbers, labels=labels)
 
 

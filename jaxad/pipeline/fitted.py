@@ -40,7 +40,7 @@ class TimedRun(NamedTuple):
         return TimedRun(self.values[-rows:].copy(), times)
 
 
-class Member(NamedTuple):
+class FleetGroup(NamedTuple):
     """One group of a fleet."""
 
     fitted: FittedModel | None  # None if it is too short, and so is scored by the common model
@@ -61,7 +61,7 @@ class FittedDetector:
     # The `scores` and `alarms` of one system's latest training rows, until a setting outdates them.
     training: dict[str, np.ndarray] | None = None
     kept_runs: tuple[TimedRun, ...] = ()
-    groups: dict[str, Member] = dataclasses.field(default_factory=dict)
+    groups: dict[str, FleetGroup] = dataclasses.field(default_factory=dict)
     # For each table that it was trained on, a hash of its first rows and the number of its rows.
     fingerprints: dict[str, int] = dataclasses.field(default_factory=dict)
     notes: tuple[Note, ...] = ()  # what the user should know of the latest fit; not saved
@@ -136,7 +136,7 @@ class FittedDetector:
         if self.training and not self.is_fleet and _same_scores(old, new):
             training = self.training | {"alarms": self.training["scores"] > new.threshold}
         groups = {
-            name: Member(fitted and self.at_level(fitted, settings), kept_runs)
+            name: FleetGroup(fitted and self.at_level(fitted, settings), kept_runs)
             for name, (fitted, kept_runs) in self.groups.items()
         }
         return dataclasses.replace(self, fitted=new, training=training, groups=groups)

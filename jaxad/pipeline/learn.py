@@ -14,7 +14,7 @@ from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import DirectMethod, Method, SetAside
 from jaxad.notes import Note
 from jaxad.pipeline import fit, notes
-from jaxad.pipeline.fitted import FittedDetector, Member, TimedRun, fingerprint, scored_mask
+from jaxad.pipeline.fitted import FittedDetector, FleetGroup, TimedRun, fingerprint, scored_mask
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin
 from jaxad.pipeline.online import series_scores, times_of
@@ -37,7 +37,7 @@ class FittedSystems(NamedTuple):
 
     common: FittedModel
     kept_runs: tuple[TimedRun, ...]
-    groups: dict[str, Member]
+    groups: dict[str, FleetGroup]
     notes: list[Note]
 
 
@@ -69,7 +69,7 @@ class Learner:
         self,
         runs: Mapping[str, Sequence[TimedRun]],
         common: FittedModel | None,
-        earlier: Mapping[str, Member],
+        earlier: Mapping[str, FleetGroup],
     ) -> FittedSystems:
         """Each group from its own `runs`, and the common system from a sample of them all.
 
@@ -103,7 +103,7 @@ class Learner:
             system = systems.get(f"group {name}")
             if system is None and name in earlier:
                 system = self._updated(earlier[name].fitted)
-            groups[name] = Member(system, self._kept(own, allowance, 1))
+            groups[name] = FleetGroup(system, self._kept(own, allowance, 1))
         told = notes.set_aside_notes(
             (systems[f"group {name}"], [run.origin for run in own]) for name, own in long.items()
         )

@@ -120,6 +120,12 @@ def silence_notes(silences: Sequence[Interval]) -> list[Note]:
 
 def news(notes: Iterable[Note], told: set[str]) -> list[Note]:
     """What a stream tells: every count of rows that it skips, and each other kind only once."""
-    found = [one for one in notes if one.kind not in told or one.kind in (SEEN, *NEVER_SCORED)]
-    told.update(one.kind for one in found)
+    found = []
+    for one in notes:
+        if one.kind in (SEEN, *NEVER_SCORED):
+            found.append(one)
+        elif one.kind not in told:
+            told.add(one.kind)
+            once = "" if one.count is None else "more of this kind will not be reported"
+            found.append(Note(one.kind, one.count, "; ".join(filter(None, [one.detail, once]))))
     return found

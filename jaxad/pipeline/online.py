@@ -18,9 +18,7 @@ from jaxad.models.base.method import (
     Times,
     no_times,
 )
-from jaxad.models.base.neural import NeuralMethod
 from jaxad.pipeline.model import FittedModel
-from jaxad.pipeline.score import network_scorer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,10 +40,11 @@ def make_scorer(
     method: Method, params: Params, device_count: int = 0, live: bool = False
 ) -> Scorer:
     """The method's errors with these parameters. The rest are as for `network_scorer`."""
-    if isinstance(method, NeuralMethod):
-        return network_scorer(method, params, device_count, live)
-    assert isinstance(method, DirectMethod)
-    return functools.partial(method.errors, params)
+    if isinstance(method, DirectMethod):
+        return functools.partial(method.errors, params)
+    from jaxad.pipeline.score import network_scorer  # Flax takes a second to import.
+
+    return network_scorer(method, params, device_count, live)
 
 
 def parts(method: Method, values: Values) -> list[slice]:

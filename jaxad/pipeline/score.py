@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import ceil_div
-from jaxad.models.base.method import Errors, Params, Scorer
+from jaxad.models.base.method import Errors, Method, Params, Scorer
 from jaxad.models.base.neural import NeuralMethod, rows_scorer, score_windows
 from jaxad.training import devices, memory
 from jaxad.training.start import parameter_shapes
@@ -151,8 +151,9 @@ def scoring_call(method: NeuralMethod, device_count: int, channels: int) -> devi
     return DeviceScorer(method, [params], devices.count(device_count), batching).call(channels)
 
 
-def network_scorer(method: NeuralMethod, params: Params, device_count: int, live: bool) -> Scorer:
+def network_scorer(method: Method, params: Params, device_count: int, live: bool) -> Scorer:
     """A scorer for many rows on `device_count` devices (0 is all), or for a few `live` ones."""
+    assert isinstance(method, NeuralMethod)
     used = 1 if live else devices.count(device_count)
     scorer = functools.lru_cache(maxsize=1)(functools.partial(DeviceScorer, method, [params], used))
 

@@ -16,7 +16,7 @@ from jaxad.io import Schema, table_from_frame
 from jaxad.models import METHODS, checked_class, make_method, method_class, method_name
 from jaxad.models.base.method import Method
 from jaxad.notes import Note
-from jaxad.pipeline.fitted import FittedDetector, Member, TimedRun
+from jaxad.pipeline.fitted import FittedDetector, FleetGroup, TimedRun
 from jaxad.pipeline.model import FittedModel
 from jaxad.saving import run_folder, storage
 from jaxad.saving.packing import pack, unpack
@@ -68,7 +68,7 @@ def restore(
     )
     trees = tree["groups"].values()
     groups = [
-        Member(one["system"] and FittedModel.from_tree(one["system"], method), _kept(one))
+        FleetGroup(one["system"] and FittedModel.from_tree(one["system"], method), _kept(one))
         for one in trees
     ]
     detector = FittedDetector(

@@ -54,3 +54,18 @@ def test_a_new_process_answers_each_line_at_once_and_leaves_quietly_when_unread(
         finally:
             watchdog.cancel()
     assert (tmp_path / "cache" / "compiled").is_dir()
+
+
+@pytest.mark.slow
+def test_a_full_disk_gives_one_line_that_names_the_folder():
+    code = (
+        "import resource, signal, sys; from jaxad.cli import main;"
+        "signal.signal(signal.SIGXFSZ, signal.SIG_IGN);"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
+        "sys.exit(main(['fit', 'train.csv', '--out=full']))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | ENVIRONMENT, capture_output=True, text=True
+    )
+    [line] = done.stderr.splitlines()
+    assert done.returncode == 2 and line.startswith("error:") and "'full'" in line
