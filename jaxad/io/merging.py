@@ -146,14 +146,16 @@ class Merger:
         state["awaited"], patience = None, 0.0
         if rows.channel is not None:
             presence = state.get("presence", np.ones(len(self._is_state)))
-            reached = np.where(presence > 0.5, -np.inf, np.inf)
+            reached = np.where(presence > 0.5, np.nextafter(steps[0], -np.inf), np.inf)
             np.maximum.at(reached, rows.channel[steps <= newest], steps[steps <= newest])
             patience = _UNTIMED_STEPS * self._usual
             if axis.timed:
                 patience = max(_PATIENCE * PER_SECOND, _FEWEST_STEPS * self._usual)
+            reached[reached < newest - patience - self._usual / 2] = np.inf
             # Only where a step takes the mean of many readings may a series have more for it.
-            slowest = reached.min() if self.resample else np.nextafter(reached.min(), np.inf)
-            opened = min(newest, max(slowest, newest - patience))
+            opened = min(
+                newest, reached.min() if self.resample else np.nextafter(reached.min(), np.inf)
+            )
             if waiting := len(np.unique(steps[(steps >= opened) & (steps < newest)])):
                 state["awaited"] = [waiting, int(reached.argmin())]
         # An hour that may come twice is merged whole, as it is in a file that is sorted by time.

@@ -234,7 +234,7 @@ def test_readings_too_late_for_their_step_are_counted_once():
     is_late = (rows.tag == "temp") & (rows.time >= TIMES[60])
     times, notes = delivered(table_from_frame(rows).schema, [rows[~is_late]], [rows], [rows])
     assert times == list(TIMES[:-1])
-    assert notes[clock.LATE] == 60 - 7  # The last half hour was waiting for them.
+    assert notes[clock.LATE] == 59  # Only the last step was still open.
 
 
 def test_an_overlap_is_not_averaged_into_the_open_step_again():
