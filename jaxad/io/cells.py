@@ -144,6 +144,8 @@ def code_of(state: str, states: Sequence[str]) -> int:
 
 def kind_of(cell: str, gaps: Collection[str] = GAPS) -> str:
     """One of `gap`, `number`, `time` and `word`."""
+    if _PLAIN.fullmatch(cell) and cell not in gaps:
+        return "number"
     if (word := fold(cell)) in gaps:
         return "gap"
     if word in TRUTHS or read_number(word):

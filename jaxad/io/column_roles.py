@@ -270,6 +270,8 @@ def _is_reading(grid: Grid, position: int, other_times: set[int]) -> bool:
         numbers = np.array([units.duration(cell) for cell in as_text(cells)], float)
     steps = np.diff(numbers[np.isfinite(numbers)])
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if cells.dtype.kind == "m" and other_times and not (rises or falls):
+        return True
     return bool(4 * min(rises, falls) > max(rises, falls)) and not is_epoch(numbers)
 
 

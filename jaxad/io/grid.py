@@ -1,6 +1,7 @@
 """Cells in named columns, whatever they came from, before any column has a role."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -82,8 +83,10 @@ def row_number(row: int) -> str:
 def as_series(cells: Column) -> pd.Series:
     """A column with the plainest type that holds it."""
     if isinstance(cells, pa.ChunkedArray):
-        text = cells.type == pa.string()
-        return pd.Series(cells if text else cells.to_numpy(), dtype=TEXT if text else None)
+        if cells.type == pa.string():
+            return pd.Series(cells, dtype=TEXT)
+        floats = [chunk.to_numpy(zero_copy_only=False) for chunk in cells.chunks]
+        return pd.Series(np.concatenate([[], *floats]), copy=False)
     if not isinstance(cells, pd.Series):
         cells = pd.Series(list(cells), dtype=object)
     if cells.dtype.kind == "c":
@@ -173,10 +176,12 @@ def joined(grids: list[Grid]) -> Grid:
 
 def _joined_column(pieces: list[Column | int]) -> pd.Series:
     """A number stands for so many blank cells."""
-    kinds = {piece.type if isinstance(piece, pa.ChunkedArray) else None for piece in pieces}
-    if len(kinds) == 1 and None not in kinds:
-        return as_series(pa.chunked_array([c for piece in pieces for c in piece.chunks]))
-    series = [as_series([np.nan] * p if isinstance(p, int) else p) for p in pieces or [[]]]
+    series = []
+    for kind, alike in itertools.groupby(pieces or [0], lambda piece: getattr(piece, "type", None)):
+        if kind is None:
+            series += [as_series([np.nan] * one if isinstance(one, int) else one) for one in alike]
+        else:
+            series.append(as_series(pa.chunked_array([c for one in alike for c in one.chunks])))
     if len({one.dtype for one in series}) > 1:
         series = [one.astype(object) for one in series]
     return series[0] if len(series) == 1 else as_series(pd.concat(series, ignore_index=True))

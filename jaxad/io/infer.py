@@ -5,11 +5,10 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import shapes, units
-from jaxad.io.cells import MOST_STATES, SWITCHES, Gaps, code_of, fold, state_of
+from jaxad.io.cells import MOST_STATES, SWITCHES, Gaps, code_of, fold, kind_of, state_of
 from jaxad.io.column_names import listed, require, suggests
 from jaxad.io.column_roles import counts_rows
 from jaxad.io.grid import Grid, distinct, is_blank, is_numeric
@@ -168,14 +167,16 @@ def _shared_unit(cells: list[str], gaps: Gaps) -> str | None:
 def _is_text(cells: list[str], rows: int, gaps: Gaps, unit: str | None) -> bool:
     """Whether distinct cells are words, as opposed to numbers with words strayed among them."""
     numbers, words = _sorted_cells(cells, gaps, None)
-    # States come again and again, and their digits are names, as in 3D, or the gears R, N, 1 and 2.
+    # States come again and again, and their digits are names, as in 3D, E01, or gears R, N and 1.
     few = len(cells) <= min(MOST_STATES, rows / 3) and set(numbers) <= set(range(MOST_STATES))
     if unit is not None:
-        named = [word for word in words if re.fullmatch(r"\d[^\W\d_]+", word)]
         others = _sorted_cells(words, gaps, unit)[1]
-        measured = units.is_measure(unit) and not others
-        return few and bool(named) and {*named, *others} == {*words} and not measured
-    if not numbers or (few and len(words) > 1):
+        if units.is_measure(unit):
+            return False
+        named = [word for word in words if re.fullmatch(r"\d[^\W\d_]+", word)]
+        captioned = others and all(units.split_unit(word)[1] for word in others)  # 404 Not Found
+        return few and bool(captioned or (named and {*named, *others} == {*words}))
+    if not numbers or (few and (len(words) > 1 or re.search(r"\D\d", "".join(words)))):
         return bool(words)
     return len(words) > max(MOST_STATES, 10 * len(numbers))
 
@@ -200,8 +201,9 @@ def _no_readings(grid: Grid, left_out: dict[str, str]) -> str:
     cure = "give a table with numbers in it"
     if {"an index", "labels"} & set(left_out.values()):
         cure = "name the channels with --columns="
-    elif grid.delimiter and grid.width == 1:
-        first = "".join(map(str, pd.Series(grid.columns[0]).iloc[-1:]))
-        mark = re.fullmatch(r"(?:[\w .+-]*([^\w\s.+-]))+[\d.+-]+", first[-200:], re.ASCII)
-        cure = f"if {mark[1]!r} separates the cells, set --delimiter=" if mark else cure
+    elif grid.delimiter and grid.width == 1 and grid.rows:
+        line = str(grid.columns[0].iloc[-1])[:200]
+        for mark in sorted(set(re.findall(r"[!#-*/:<-@\\^_~]", line))):
+            if "word" not in map(kind_of, line.split(mark)):
+                cure = f"if {mark!r} separates the cells, set --delimiter="
     return f"no column holds readings (left out: {reasons}): {cure}"

@@ -184,10 +184,13 @@ def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
     if suggests(grid.names[key.position], "mode"):
         return False
     if _is_interleaved(key):
-        if key.named and key.ids and (key.worded or _takes_turns(key, ticks)):
+        # A bare `id` may be a reading, such as the idle time in vmstat's report.
+        if (
+            key.named
+            and key.ids
+            and (grid.names[key.position] != "id" or key.worded or _in_turn(key))
+        ):
             return True
-        if key.named and key.ids:  # a reading that is called id, as vmstat's idle time is
-            return False
         if not (key.named and key.worded) and _has_one_clock(key, ticks):
             return False
         return _has_own_levels(grid, key) or (None if key.worded else False)
@@ -205,10 +208,8 @@ def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
     return None if key.ids or key.distinct > 4 else False
 
 
-def _takes_turns(key: Key, ticks: Ticks | None) -> bool:
-    """Whether a key's values are about as frequent as each other, and are no states."""
-    counts = np.bincount(key.codes)
-    return bool(counts.max() < 3 * np.quantile(counts, 0.25)) and not _has_one_clock(key, ticks)
+def _in_turn(key: Key) -> bool:
+    return bool(np.mean(key.codes[key.distinct :] == key.codes[: -key.distinct]) > 0.9)
 
 
 def _has_one_clock(key: Key, ticks: Ticks | None) -> bool:
@@ -217,8 +218,7 @@ def _has_one_clock(key: Key, ticks: Ticks | None) -> bool:
         return False
     steps = np.diff(ticks)
     even = np.mean(np.isclose(steps, np.median(steps), rtol=0.1)) > 0.9
-    in_turn = np.mean(key.codes[key.distinct :] == key.codes[: -key.distinct]) > 0.9
-    return bool(even and not in_turn)
+    return bool(even and not _in_turn(key))
 
 
 def _has_own_levels(grid: Grid, key: Key) -> bool:

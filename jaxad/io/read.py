@@ -28,7 +28,7 @@ Cells = Grid | np.ndarray
 
 _DEFAULTS = ReadOptions()
 _FAULTY_SHARE = 0.01
-_BLOCKS_AT_ONCE = 3
+_BLOCKS_AT_ONCE = 6
 
 
 def read_table(
@@ -107,7 +107,7 @@ def read_frame(path: Source, options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
 
 
 def _whole_file(path: Source, options: ReadOptions, expect: Schema | None) -> Cells:
-    [cells] = _pieces(files.file_grids(path, options, expect), expect, lambda first: False)
+    [cells] = _pieces(files.file_grids(path, options, expect), expect, None)
     if not (cells.rows if isinstance(cells, Grid) else len(cells)):
         raise JaxadError("there are no rows of data, and at least 1 is needed")
     return cells
@@ -121,7 +121,8 @@ def _whole_table(cells: Cells, options: ReadOptions, expect: Schema | None, wide
         schema = expect or (None if chosen or cells.ndim != 2 else _array_schema(cells, options))
         if schema and not schema.reshapes and (table := Reader(schema, options).plain(cells)):
             return table
-    table = Tabulator(expect or Schema(()), options).table(_as_grid(cells), True, widen)
+    table = Tabulator(expect or Schema(()), options).table(grid := _as_grid(cells), True, widen)
+    grid.columns.clear()  # They are as large as the table, of which reshaping makes copies.
     return reshape(table, options, training=expect is None)
 
 
@@ -241,7 +242,7 @@ class Reader:
 
 
 def _pieces(
-    blocks: Iterable[Cells], expect: Schema | None, stands_alone: Callable[[Grid], bool]
+    blocks: Iterable[Cells], expect: Schema | None, stands_alone: Callable[[Grid], bool] | None
 ) -> Iterator[Cells]:
     """A file's blocks, joined a few at a time if the first few stand alone, and else all."""
     held, faults = list[Grid](), list[tuple[int, str]]()
@@ -251,7 +252,7 @@ def _pieces(
             yield block
             return
         # One block stays behind, so that a row of totals has rows above it.
-        if len(held) > _BLOCKS_AT_ONCE and in_pieces is not False:
+        if len(held) > _BLOCKS_AT_ONCE and stands_alone and in_pieces is not False:
             held = [joined(held[:-1]), held[-1]]
             drop_margins(piece := dataclasses.replace(held[0]), width, last=False)
             if in_pieces := in_pieces or stands_alone(piece):
@@ -278,7 +279,8 @@ def _settle_faults(faults: list[tuple[int, str]], rows: int) -> list[Note]:
         raise JaxadError(f"line {unclosed[0]} has {UNCLOSED}: mend that line")
     if count > max(min(1, rows), _FAULTY_SHARE * rows):
         others = f", and {count - 1:,} more lines are wrong too" if count > 1 else ""
-        raise JaxadError(f"line {line} has {fault}{others}: mend the file")
+        cure = "make it one table, with a row for each line" if count > rows else "mend the file"
+        raise JaxadError(f"line {line} has {fault}{others}: {cure}")
     return [Note("ragged lines were skipped", count, f"first line {line}, with {fault}")]
 
 

@@ -21,13 +21,12 @@ from jaxad.io.keys import WHOLE, candidates, codes_of, column_kind, combined, ex
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.schema import MAX_CHANNELS, MAX_GROUPS
-from jaxad.io.timeline import Ticks
+from jaxad.io.timeline import Ticks, usual_steps
 from jaxad.io.units import step_text
 from jaxad.notes import Note
 
 # Prometheus, InfluxDB and Home Assistant: each one's value column, and its name columns.
 _EXPORTS = {"_value": ("__name__", "_field", "_measurement"), "state": ("entity_id",)}
-_MOST_VALUES = 8
 
 
 class Shape(NamedTuple):
@@ -58,7 +57,8 @@ def name_rows(
     _check_count(len(first), ",".join(titles), long)
     names = []
     for row in first:
-        cells = [_key_text(str(found[own[row]])) for own, found in parts]
+        cells = [str(found[own[row]]) for own, found in parts]
+        cells = cells if grid.declared else list(map(_key_text, cells))
         if not any(cells) and titles[0] != "__name__":
             raise JaxadError(
                 f"{grid.place(row)} is blank in column {quoted(titles[0])}: fill it in"
@@ -136,7 +136,7 @@ def find_shape(
     chosen = [key.position for key in keys]
     series = combined([known, *(key.codes for key in keys)])
     rest = [position for position in free if position not in (value, cycle, *chosen, *names)]
-    readings = _readings(grid, rest, series) if chosen or value is None else []
+    readings = _readings(grid, rest, series) if chosen or (names and value is None) else []
     named = _called(grid, chosen, "series", "sensor")
     machines = _called(grid, chosen, "machine")
     if value is None and len(readings) == 1 and (names or set(named) - set(machines)):
@@ -202,14 +202,15 @@ def _refuse_mixture(grid: Grid, shape: Shape, ticks: Ticks) -> None:
     # One series varies no more within a moment than it does from one moment to the next.
     within = (moments["max"] - moments["min"]).groupby("series").median()
     between = moments.groupby("series").diff().abs().mean(axis=1).groupby("series").median()
-    if len(mixed := within.index[within > 8 * between]):
-        key = ",".join(grid.names[position] for position in shape.names)
-        name = grid.columns[shape.names[0]].iloc[(series == mixed[0]).argmax()]
-        step = np.median(np.diff(moments.loc[mixed[0]].index)) / 1e6
+    if len(mixed := within.index[within > (0 if grid.declared else 8 * between)]):
+        step = step_text(usual_steps(ticks, [series == mixed[0]])[0] or 1)
+        cure = "export the tag that tells them apart"
+        if len(grid.names) > len(shape.columns) + 1 and not grid.declared:
+            cure = "add the column that tells them apart to --name_column="
         raise JaxadError(
-            f"{quoted(name)} has readings far apart at the same times, as if of several series: add"
-            f" the column that tells them apart to --name_column={shlex.quote(key)}, or average"
-            f" them with --resample={step_text(step)}"
+            f"{grid.place(int((series == mixed[0]).argmax()))} starts a series with different"
+            f" readings at the same times, so it may be several: {cure}, or average them with"
+            f" --resample={step}"
         )
 
 
@@ -288,18 +289,16 @@ def _plain_names(
 
 
 def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
-    """Some columns of numbers that vary within a series, as its latitude does not."""
+    """The columns of numbers. The first two vary within a series, as its latitude does not."""
     found = []
     for position in positions:
         cells = grid.columns[position]
         if position >= grid.width or suggests(grid.names[position], "detail", "calendar", "id"):
             continue
         if column_kind(cells) in ("whole", "number") and (
-            repeats(series, codes_of(cells)) < repeats(series)
+            len(found) > 1 or repeats(series, codes_of(cells)) < repeats(series)
         ):
             found.append(position)
-        if len(found) == _MOST_VALUES:
-            break
     return found
 
 

@@ -61,7 +61,7 @@ def _fits(cells: pd.Series, part: str) -> bool:
         return False
     if part == "clock" and ((values % 100 >= 60).any() or values.max() < 100):
         return False
-    return part == "second" or not (values % 1).any()
+    return part in ("hour", "second") or not (values % 1).any()
 
 
 def whole_times(names: tuple[str, ...], columns: list[Column]) -> list[Column]:
@@ -84,8 +84,7 @@ def whole_times(names: tuple[str, ...], columns: list[Column]) -> list[Column]:
         dates = list(map(functools.cache(_date), part("year"), months, part("day")))
     joined = [dates]
     if "hour" in parts and ":" not in "".join(first):
-        clocks = zip(part("hour"), part("minute"), part("second"), strict=True)
-        joined.append([f"{h:0>2}:{m:0>2}:{s:0>2}" if h else "" for h, m, s in clocks])
+        joined.append(list(map(functools.cache(_clock), *map(part, ("hour", "minute", "second")))))
     elif len(text) - 1 not in map(parts.get, ("year", "month", "day")):
         joined.append(
             [f"{c:0>4}"[:2] + ":" + f"{c:0>2}"[-2:] if _is_hhmm(c) else c for c in text[-1]]
@@ -101,6 +100,12 @@ def _spelt(cells: Column) -> list[str]:
 
 def _is_hhmm(cell: str) -> bool:
     return cell.isdecimal() and len(cell) <= 4
+
+
+def _clock(hour: str, minute: str, second: str) -> str:
+    if decimal := re.fullmatch(r"(\d+)(\.\d+)", hour):
+        hour, minute = decimal[1], str(min(59, round(60 * float(decimal[2]))))
+    return f"{hour:0>2}:{minute:0>2}:{second:0>2}" if hour else ""
 
 
 def _date(year: str, month: str | None, day: str) -> str:

@@ -17,6 +17,7 @@ _COUNTS = _LARGE | {"Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
 MULTIPLES = ("k", "K", "M", "Mil", "Bil", "Tri")
 _SMALL = {"m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9}
 _BINARY = {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGTP", 1)}
+_BASES = "W Wh V A Ah VA var Hz Pa bar J g m L N Nm Ω Sv eV".split()  # noqa: SIM905
 _BITS = {"b": 1, "bit": 1, "B": 8}
 _SECONDS = {
     **{prefix + "s": size for prefix, size in _SMALL.items()},
@@ -31,7 +32,7 @@ _SECONDS = {
 _SIZES: dict[str, tuple[str, float]] = {
     **{
         prefix + base: (base, size)
-        for base in ("W", "Wh", "V", "A", "Ah", "VA", "var", "Hz", "Pa", "bar", "J", "g", "m", "L")
+        for base in _BASES
         for prefix, size in (_LARGE | _SMALL | {"h": 1e2, "c": 1e-2}).items()
     },
     **{

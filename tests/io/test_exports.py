@@ -191,7 +191,15 @@ def test_parquet_s_types_are_taken_at_their_word(read, same):
 
 
 @pytest.mark.parametrize(
-    "states", [["3D", "NoSoln"], ["2D", "3D"], ["4G", "5G", "LTE"], ["1", "2", "N", "R"]]
+    "states",
+    [
+        ["3D", "NoSoln"],
+        ["2D", "3D"],
+        ["4G", "5G", "LTE"],
+        ["1", "2", "N", "R"],
+        ["0", "E01"],
+        ["200 OK", "404 Not Found"],
+    ],
 )
 def test_states_may_have_digits(states, every_way):
     codes = RANDOM.integers(len(states), size=ROWS)
@@ -274,6 +282,12 @@ def test_influxdb_s_defaults_and_windows(time, read, stream, same):
     same([row.values for row in rows], VALUES[:3, :2])
 
 
+def test_influxdb_tables_that_no_tag_tells_apart_are_not_averaged(refusal):
+    assert "export the tag" in refusal(
+        influx(TIMES, VALUES[:, 0]) + influx(TIMES, VALUES[:, 0] + 0.1)
+    )
+
+
 def test_a_released_schema_reads_these_as_it_did(read, same):
     def released(content, channel, **saved):
         saved = {"format": 2, "channels": [channel], "timed": True, **saved}
@@ -304,7 +318,13 @@ def test_json_lines(rows, read, stream, same):
         ("flow", "pressure", "temp") if rows is FLAT else ("a.b.c", "d.0", "d.1")
     )
     pretty = "\n".join(json.dumps(row, indent=2) for row in rows)
-    for one in (table, read(json.dumps(rows)), read(pretty), table_from_frame(rows)):
+    for one in (
+        table,
+        read(json.dumps(rows)),
+        read(pretty),
+        read(json.dumps({"n": 1, "feeds": rows})),
+        table_from_frame(rows),
+    ):
         same(one.values, VALUES)
         assert list(one.time) == list(TIMES)
     same([row.values for row in stream(json_lines(rows), table.schema)], VALUES)
@@ -323,6 +343,10 @@ def test_in_json_lines_an_absent_key_is_a_gap_and_a_broken_line_is_skipped(read,
     )
     same(table.values, expected)
     same([row.values for row in piped], expected)
+
+
+def test_a_key_called_result_does_not_make_json_lines_a_reply(read):
+    assert "flow" in read(json_lines(row | {"result": [{"v": 1}]} for row in FLAT)).channels
 
 
 def zipped(**members):
@@ -365,6 +389,12 @@ def vmstat():
     return "\n".join([*VMSTAT, *lines[:21], *VMSTAT, *lines[21:]])
 
 
+def test_a_reading_called_id_is_no_machine(read):
+    assert (
+        read(text(pd.DataFrame(COUNTS % [9, 9999, 4], columns=["r", "free", "id"]))).groups is None
+    )
+
+
 def wrapped(content):
     return "".join('"' + line.replace('"', '""') + '"\n' for line in content.splitlines())
 
@@ -398,6 +428,9 @@ def test_text_as_tools_write_it(content, expected, read, stream, same):
         ("# HELP up Up.\n# TYPE up gauge\nup 1\n", "Prometheus' text format"),
         ("cpu,host=a load=1.5 1700000000000\n" * 3, "line protocol"),
         ('{"series": [{"pointlist": [[1.7e12, 5]]}]}', "Datadog's JSON"),
+        ('["2025-03-13", 1]\n["2025-03-14", 2]\n', "JSON with no names"),
+        ("cpu=5 mem=7 at=noon\n" * 3, "key=value"),
+        ("".join("the pump " + "ran " * (i % 7) + "5\n" for i in range(40)), "one table"),
         ("[[1, 2], [3, 4]]", "JSON with no names"),
         ("<html><table></table></html>", "HTML"),
         ('{"a": 1}\n' + '{"a":' * 17 + "1" + "}" * 17, "over 16 levels"),

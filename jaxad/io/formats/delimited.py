@@ -273,7 +273,7 @@ class Parser:
             )
         except pa.ArrowInvalid:
             return False
-        if table.num_rows != block.count("\n"):
+        if '"' in block and table.num_rows != block.count("\n"):
             return False
         lines, first = np.arange(line, line + table.num_rows), table.column(0)
         blank = first.is_null() if 0 in numeric else pc.equal(pc.utf8_trim_whitespace(first), "")

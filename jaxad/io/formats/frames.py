@@ -123,6 +123,8 @@ def grid_of_frame(data: Any) -> Grid:
         labels.append(" ".join(map(str, label)) if isinstance(label, tuple) else label)
         exact = first and isinstance(first[0], Decimal)
         columns.append(cells.map(_as_float, na_action="ignore") if exact else cells)
+    if nested and not labels:
+        raise JaxadError(f"every column is nested ({listed(nested)}): give each reading a column")
     width = len(labels)
     for level in range(frame.index.nlevels):
         index = frame.index.get_level_values(level)

@@ -62,7 +62,7 @@ class _Table:
         kinds = dict(zip(names, annotations.get("#datatype", []), strict=False))
         keys = dict(zip(names, annotations.get("#group", []), strict=False))
         # A query that is cut into windows and aggregated gives each the time of its end.
-        time = next((name for name in ("_time", "_stop") if name in names), None)
+        time = next((name for name in ("_time", "_stop", "_start") if name in names), None)
         if expect and "declarations" in expect.turned_off:
             time, self._defaults = None, {"result": self._defaults.get("result", "")}
         self._unused = {names[0], "table", "_start", "_stop"} - {time}

@@ -19,11 +19,12 @@ from jaxad.io.schema import Schema
 from jaxad.notes import Note
 
 MOST_DEPTH = 16
+_LONGEST_LIST = 64  # A longer one is a series, and no part of a row.
 _TOO_DEEP = f"JSON that is nested over {MOST_DEPTH} levels deep, which is the limit"
 # A value that spans lines, a list, or a reply that holds a list of samples for each series.
 _DOCUMENT = re.compile(
-    r'\s*(\{\s*\n|\[\s*(\{|\]|\[\s*[-\d"[{]|\[?\s*\n)|null\s*$|\{.*("(result|error)Type"'
-    r'|"(values|pointlist|datapoints)": ?\[ ?\[|"(result|feeds|series)": ?\[ ?\{))'
+    r'\s*(\{\s*\n|\[\s*[][{\n]|\[[-\d"].*,.*\]\n|null\s*$'
+    r'|\{.*("(result|error)Type"|"values": ?\[ ?\[))'
 )
 _OBJECT = re.compile(r'^\s*\{\s*["}]', re.MULTILINE)
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
@@ -39,7 +40,9 @@ def grids(
 ) -> Iterator[Grid]:
     """A grid for each block of lines, or one for a whole document."""
     _, head = next(blocks)
-    alone = expect is None and "\n" not in head.strip() and "[" in head
+    alone = (
+        not live and "\n" not in head.strip() and re.search(r"\[ ?\{" if expect else r"\[", head)
+    )
     if alone or _DOCUMENT.match(head[: 2**14]):
         yield _read_document("".join([head, *(block for _, block in blocks)]), options, expect)
         return
@@ -123,7 +126,7 @@ def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Gr
         raise JaxadError(f"this is {_TOO_DEEP}") from None
     except ValueError as error:
         raise JaxadError(f"this is JSON that is damaged or cut short: {quoted(error)}") from None
-    items = [item for value in values for item in _items(value)]
+    items = [item for value in values for item in _items(value, alone=len(values) == 1)]
     if not items:
         raise JaxadError("the JSON result is empty, so nothing matched: check the query and range")
     if not all(isinstance(item, dict) for item in items):
@@ -135,9 +138,10 @@ def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Gr
     if all("values" in item and item.keys() <= {"metric", "values"} for item in items):
         warnings = [v["warnings"] for v in values if isinstance(v, dict) and v.get("warnings")]
         return _read_prometheus(items, warnings, expect)
-    if len(items) == 1 or any(isinstance(c, list) and len(c) > 64 for c in items[0].values()):
-        source = {"pointlist": "Datadog's", "datapoints": "Graphite's"}
-        whose = next((name for key, name in source.items() if f'"{key}"' in text), "some")
+    sources = {"pointlist": "Datadog's", "datapoints": "Graphite's"}
+    whose = next((name for key, name in sources.items() if key in items[0]), "some")
+    longest = max((len(cell) for cell in items[0].values() if isinstance(cell, list)), default=0)
+    if len(items) == 1 or whose != "some" or longest > _LONGEST_LIST:
         raise JaxadError(
             f"this is {whose} JSON, with the keys {listed(list(map(quoted, items[0])), 4)}, and not"
             " Prometheus' reply to a range query: write an object for each row, as jq -c can"
@@ -145,16 +149,22 @@ def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Gr
     return _grid_of_rows(list(map(flattened, items)), options, expect, live=False)
 
 
-def _items(reply: Any) -> list[Any]:
-    """The series of a reply, its `data` or its bare list of results; or else a list's rows."""
+def _items(reply: Any, alone: bool) -> list[Any]:
+    """The series of a reply, its `data` or its bare list of results; or else a document's rows."""
     if isinstance(reply, dict) and reply.get("status") == "error" and "errorType" in reply:
         cause = " ".join(f"{reply['errorType']}: {reply.get('error', '')}".split())
         raise JaxadError(f"Prometheus answered with an error, {cause[:300]!r}: mend the query")
-    data = reply.get("data", reply) if isinstance(reply, dict) and "status" in reply else reply
-    if isinstance(data, dict) and data.get("resultType") in ("scalar", "string"):
+    if not isinstance(reply, dict):
+        return reply if isinstance(reply, list) else [] if reply is None else [reply]
+    data = reply["data"] if isinstance(reply.get("data"), dict) else reply
+    if data.get("resultType") in ("scalar", "string"):
         raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
-    items = data.get("result", data) if isinstance(data, dict) else data
-    return items if isinstance(items, list) else [] if items is None else [reply]
+    if "resultType" in data:
+        return _items(data.get("result"), alone=False)
+    lists = [
+        one for one in data.values() if isinstance(one, list) and one and isinstance(one[0], dict)
+    ]
+    return lists[0] if alone and len(lists) == 1 else [reply]
 
 
 def _read_prometheus(results: list[Any], warnings: list[Any], expect: Schema | None) -> Grid:
