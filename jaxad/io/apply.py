@@ -11,16 +11,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
-from jaxad.io import infer, shapes
+from jaxad.io import infer
 from jaxad.io.cells import GAPS, fold, quoted
 from jaxad.io.clock import Ticks, ticks_of
 from jaxad.io.column_names import listed
 from jaxad.io.column_roles import read_labels
-from jaxad.io.grid import Column, Grid, cell_text, is_blank
+from jaxad.io.grid import Column, Grid, Plan, cell_text, is_blank
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Converter, Part
 from jaxad.io.parse_times import TimeReader, Times, join_date_and_clock, later_times
-from jaxad.io.plan import Plan, find_plan, series_parts
+from jaxad.io.plan import find_plan, name_rows, series_parts
 from jaxad.io.schema import Schema, Table
 from jaxad.io.time_parts import whole_times
 from jaxad.notes import Note
@@ -51,10 +51,10 @@ class Tabulator:
     def plan(self, grid: Grid) -> Plan:
         """The columns' roles. They are found once for each set of names."""
 
-        def ticks_in(names: list[str], positions: tuple[int, ...]) -> Ticks | None:
+        def ticks_in(plan: Plan) -> Ticks | None:
             # In a pipe, one line's bad time must not end the stream.
             with contextlib.suppress(*([JaxadError] if grid.is_small else [])):
-                times = self._times_read[positions] = self._times(grid, names, positions)
+                times = self._times_read[(*plan.time,)] = self._times(grid, plan)
                 return ticks_of(times.time)[0] if times and times.time is not None else None
             return None
 
@@ -62,20 +62,20 @@ class Tabulator:
         if (key := (*grid.names, grid.named, grid.indexes)) not in self._plans:
             if len(self._plans) == _MOST_PLANS:
                 self._plans.clear()
-            expect = self.schema if self.schema.channels else None
-            self._plans[key] = find_plan(grid, self.options, expect, ticks_in)
+            self._plans[key] = find_plan(grid, self.options, self.schema, ticks_in)
         return self._plans[key]
 
     def table(self, grid: Grid, whole: bool = False, widen: bool = False) -> Table:
         """Only a `whole` long table should have all its series. With `widen`, states are added."""
         plan, notes, is_first = self.plan(grid), list[Note](), not self.schema.channels
-        times = self._times_read.pop(plan.time, None) or self._times(grid, plan.names, plan.time)
+        times = self._times_read.pop((*plan.time,), None) or self._times(grid, plan)
+        left_out = {plan.names[position]: why for position, why in plan.left_out.items()}
         columns = [grid.columns[position] for position in plan.channels]
         if columns and grid.is_small:
             values, channel, rows = self.convert.few_rows(grid, columns, notes), None, None
         else:
             if is_first:
-                self.schema, plan, parts = infer.infer_schema(grid, plan, times, self.options)
+                self.schema, parts, left_out = infer.infer_schema(grid, plan, times, self.options)
             elif not (parts := list(map(Part, self.schema.channels, columns))):
                 parts = self._series(grid, plan, whole, notes)
             if widen:
@@ -85,18 +85,18 @@ class Tabulator:
             readings = self.convert(grid, parts, notes)
             if is_first:
                 self.schema = infer.with_readings(self.schema, readings, self.convert.decimal)
-            if plan.shape.names:
+            if plan.series:
                 values, channel, rows = self._long(parts, readings)
             else:
                 values, channel, rows = _side_by_side(readings, grid.rows), None, None
 
-        label, left_out = None if plan.label is None else plan.names[plan.label], plan.left_out
-        if label and grid.rows and is_blank(grid.columns[plan.label or 0]):
-            label, left_out = None, left_out | {label: "labels, all blank"}
+        label = plan.label[0] if plan.label else None
+        if label is not None and grid.rows and is_blank(grid.columns[label]):
+            label, left_out = None, left_out | {plan.names[label]: "labels, all blank"}
         each_row = {
             "time": times and times.time,
             "time_text": times and times.text,
-            "labels": self._labels(grid, plan.label or 0, label, notes) if label else None,
+            "labels": None if label is None else self._labels(grid, label, notes),
             "groups": _groups(grid, plan),
             "lines": grid.lines,
         }
@@ -108,8 +108,8 @@ class Tabulator:
             **each_row,
             channel=channel,
             time_column=",".join(plan.titles(plan.time)) or None,
-            label_column=label,
-            group_column=",".join(plan.titles(plan.shape.groups)) or None,
+            label_column=None if label is None else plan.names[label],
+            group_column=",".join(plan.titles(plan.groups)) or None,
             left_out=left_out,
             first_row=grid.first_row,
         )
@@ -151,7 +151,7 @@ class Tabulator:
         channel, order = positions.repeat(list(map(len, readings))), np.argsort(rows, kind="stable")
         return np.concatenate([[], *readings])[order, None], channel[order], rows[order]
 
-    def _labels(self, grid: Grid, position: int, name: str, notes: list[Note]) -> np.ndarray:
+    def _labels(self, grid: Grid, position: int, notes: list[Note]) -> np.ndarray:
         cells, given = grid.columns[position], self.options.anomaly_label
         if given is None and self.schema.anomaly_label:
             with contextlib.suppress(JaxadError):  # This file may spell its labels in a usual way.
@@ -159,14 +159,14 @@ class Tabulator:
         try:
             return read_labels(cells, given, notes, grid.place)
         except JaxadError as error:
+            name = grid.names[position]
             raise JaxadError(f"column {name!r}: {error}, or set --label_column=none") from None
 
-    def _times(self, grid: Grid, names: list[str], positions: tuple[int, ...]) -> Times | None:
-        if not positions:
+    def _times(self, grid: Grid, plan: Plan) -> Times | None:
+        if not (columns := [grid.columns[position] for position in plan.time]):
             return None
-        columns = [grid.columns[position] for position in positions]
         if len(columns) > 1:
-            columns = whole_times(tuple(names[position] for position in positions), columns)
+            columns = whole_times(plan.titles(plan.time), columns)
         if grid.is_small:
             return self._few_times(grid, columns)
         times = later_times(columns, self.options, self._dates, grid.place)
@@ -205,9 +205,9 @@ class Tabulator:
 
 
 def _groups(grid: Grid, plan: Plan) -> pd.Categorical | np.ndarray | None:
-    if not (keys := plan.shape.groups):
+    if not plan.groups:
         return None
-    codes, names = shapes.name_rows(grid, keys, plan.titles(keys), long=False)
+    codes, names = name_rows(grid, plan.groups, plan.titles(plan.groups), long=False)
     if grid.is_small:
         return np.array(names, object)[codes]
     return pd.Categorical.from_codes(codes, names)

@@ -58,6 +58,7 @@ _LONG_ABSENT = {
 _LONG_NO_NUMBER = {"shutdown", "bad", "configure", "out of serv", "unit down", "no result"}
 TRUTHS = {"true": 1.0, "wahr": 1.0, "vrai": 1.0, "false": 0.0, "falsch": 0.0, "faux": 0.0}
 MOST_STATES = 16
+WHOLE = re.compile(r"\d+(\.0)?")
 SWITCHES = (("off", "on"), ("no", "yes"), ("closed", "open"))
 
 _INFINITIES = ("inf", "infinity", "\N{INFINITY}")

@@ -1,9 +1,7 @@
 """Finding and reading the columns that are not channels: times, labels and row numbers."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +12,20 @@ from jaxad.errors import JaxadError
 from jaxad.io import column_names, units
 from jaxad.io.cells import ABSENT, MOST_STATES, TRUTHS, fold, kind_of, quoted, read_number
 from jaxad.io.column_names import listed, locate, suggests
-from jaxad.io.grid import Codes, Column, Grid, as_text, distinct, is_blank, is_numeric, row_number
-from jaxad.io.options import NONE, ReadOptions
+from jaxad.io.grid import (
+    INDEX,
+    Codes,
+    Column,
+    Grid,
+    Plan,
+    as_text,
+    distinct,
+    is_blank,
+    is_numeric,
+    row_number,
+    words_in,
+)
+from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.parse_times import is_epoch
 from jaxad.io.schema import Schema
@@ -95,75 +105,30 @@ def read_labels(
 
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d")
 _DATE_NAME = re.compile("dat|day")
-_SAMPLE = 60
 _ROWS_TO_JUDGE = 1000
 _ROWS_OF_A_COUNT = 10  # Fewer rows could count 0, 1, 2 by chance.
 
 
-@dataclass
-class Roles:
-    """Positions in a grid."""
-
-    time: list[int] = field(default_factory=list)
-    label: int | None = None
-    left_out: dict[int, str] = field(default_factory=dict)
-    rest: list[int] = field(default_factory=list)
-
-    @property
-    def free(self) -> list[int]:
-        """The columns that may be keys. A frame's index often is one."""
-        return sorted([*self.rest, *(i for i, why in self.left_out.items() if why == "an index")])
-
-
-def find_roles(grid: Grid, options: ReadOptions, expect: Schema | None, fixed: list[int]) -> Roles:
-    """Give roles to the columns other than `fixed`, which are known to be channels."""
-    ignored = _named(
-        grid, list(options.ignore), "ignore", None if expect is None else options.ignore
-    )
-    time = _given(grid, options.time_column, "time_column", expect.time_columns if expect else ())
-    saved = [expect.label_column] if expect and expect.label_column else []
-    label = _given(grid, options.label_column, "label_column", saved)
-    if len(label) > 1 or (
-        options.time_column and len(time) > max(2, *map(len, _parts(grid, time)))
-    ):
-        raise JaxadError(
-            "--time_column takes one column, DATE,TIME, or parts with names such as"
-            " YEAR,MONTH,DAY,HOUR; and --label_column takes one"
-        )
-    if shared := [i for i, n in Counter([*fixed, *time, *label]).items() if n > 1]:
-        raise JaxadError(f"column {grid.names[shared[0]]!r} cannot have two roles: check the flags")
-    if clash := set(ignored) & set(fixed):
-        raise JaxadError(f"--ignore names {grid.names[min(clash)]!r}, which is needed as a channel")
-
-    if expect:
-        found = locate(expect.ignored, grid.names)
-        ignored += [i for i in found if i is not None and i not in fixed]
-    free = sorted(set(range(len(grid.names))) - {*fixed, *ignored, *time, *label})
-    roles = Roles(left_out={i: "ignored" for i in ignored if i not in (*time, *label)})
+def guess_roles(grid: Grid, plan: Plan, options: ReadOptions, schema: Schema) -> None:
+    """Find the times, labels and row numbers among the columns that a plan leaves undecided."""
     if grid.declared:  # Whatever its name, every other column is a tag.
         own = grid.names.index(grid.declared.time)
-        roles.time = time or [own] * (options.time_column is None)
-        roles.label, roles.rest = label[0] if label else None, [i for i in free if i != own]
-        return roles
-    time, timelike = _find_times(grid, free, time, options.time_column is None, expect)
-    free = sorted(set(free) - set(timelike))
-    labellike = [i for i in free if _is_label(grid, i, _is_none(options.label_column))]
-    if not label and not _is_none(options.label_column):
+        plan.time = plan.time or [own] * (options.time_column is None)
+        plan.left_out[own] = "times"
+        return
+    plan.time, timelike = _find_times(grid, plan.rest, plan.time, not options.time_column, schema)
+    plan.left_out |= dict.fromkeys(timelike, "times")
+    unlabelled = options.is_off("label_column")
+    labellike = [position for position in plan.rest if _is_label(grid, position, unlabelled)]
+    plan.left_out |= dict.fromkeys(labellike, "labels")
+    if not (plan.label or unlabelled):
         ranked = sorted(labellike, key=lambda i: not column_names.names_label(grid.names[i]))
-        label = [i for i in ranked if not is_blank(grid.columns[i])][:1]
-    roles.time, roles.label = time, label[0] if label else None
-    roles.left_out |= {i: "times" for i in timelike if i not in time}
-    roles.left_out |= {i: "labels" for i in labellike if i not in label}
-    for i in sorted(set(free) - set(labellike)):
-        if i >= grid.width or _is_index(grid, i):
-            roles.left_out[i] = "an index"
-        else:
-            roles.rest.append(i)
-    return roles
+        plan.label = [position for position in ranked if not is_blank(grid.columns[position])][:1]
+    plan.left_out |= {i: INDEX for i in plan.rest if i >= grid.width or _is_index(grid, i)}
 
 
 def _find_times(
-    grid: Grid, free: list[int], time: list[int], search: bool, expect: Schema | None
+    grid: Grid, free: list[int], time: list[int], search: bool, schema: Schema
 ) -> tuple[list[int], list[int]]:
     """The columns that give the time, and all `free` ones that hold times."""
     timelike = [i for i in free if _is_time(grid, i)]
@@ -173,9 +138,7 @@ def _find_times(
     dated, clock = find_parts(grid, free)
     timelike = [i for i in timelike if i not in readings]
     # A column that gave training no time gives a later table none, unless it has lost that one.
-    settled = (
-        locate(expect.columns, grid.names) if expect and (time or not expect.time_columns) else []
-    )
+    settled = locate(schema.columns, grid.names) if time or not schema.time_columns else []
     choices = sorted([*time, *(i for i in timelike if i not in (*settled, *dated, *clock))])
     best = _choose_time(grid, choices)
     if dated and not {*dated} & {*settled} and (not best or _form(grid, best[0]) == "clock"):
@@ -194,46 +157,12 @@ def _lacks_clock(grid: Grid, position: int) -> bool:
     return _form(grid, position) == "date" and grid.columns[position].duplicated().mean() > 0.4
 
 
-def _parts(grid: Grid, time: list[int]) -> list[list[int]]:
-    dated, clock = find_parts(grid, time)
-    return [[*dated, *(clock or time[-1:])], [*time[:1], *clock]]
-
-
-def _is_none(option: str | None) -> bool:
-    return option is not None and option.strip().lower() in (NONE, "")
-
-
-def _named(grid: Grid, wanted: list[str], flag: str, may_lack: Sequence[str] | None) -> list[int]:
-    """The columns that a flag names. A later table need not have all that the first one had."""
-    found = locate(wanted, grid.names)
-    if may_lack and None not in locate(wanted, may_lack):
-        return [position for position in found if position is not None]
-    return column_names.require(wanted, grid.names, flag)
-
-
-def _given(grid: Grid, option: str | None, flag: str, saved: Sequence[str]) -> list[int]:
-    if _is_none(option):
-        return []
-    if option is None:
-        found = locate(saved, grid.names)
-        return [i for i in found if i is not None and None not in found]
-    whole = locate([option], [*grid.names, *saved]) != [None]
-    wanted = [option] if whole else [name.strip() for name in option.split(",")]
-    return _named(grid, wanted, flag, saved)
-
-
-def sample_cells(cells: pd.Series) -> list[str]:
-    """Cells from all along a column, without its gaps."""
-    spread = as_text(cells.iloc[:: max(1, len(cells) // _SAMPLE)])
-    return [cell for cell in spread.tolist() if kind_of(cell) != "gap"]
-
-
 def _is_time(grid: Grid, position: int) -> bool:
     cells, name = grid.columns[position], grid.names[position]
     if cells.dtype.kind in "Mm" or column_names.names_time(name):
         return True
     if not is_numeric(cells):
-        kinds = [kind_of(cell) for cell in sample_cells(cells)]
+        kinds = [kind_of(cell) for cell in words_in(cells)]
         if 2 * kinds.count("time") > len(kinds):
             return True
     bare = (
@@ -277,13 +206,13 @@ def _is_reading(grid: Grid, position: int, other_times: set[int]) -> bool:
 
 def _is_half_of_day(cells: pd.Series) -> bool:
     """Blanks as the delimiter part a 12-hour clock from its AM or PM."""
-    words = set() if is_numeric(cells) else {cell.lower() for cell in sample_cells(cells)}
+    words = set() if is_numeric(cells) else {cell.lower() for cell in words_in(cells)}
     return bool(words) and words <= {"am", "pm"}
 
 
 def _form(grid: Grid, position: int) -> str | None:
     """Whether most of a column's cells are a `date`, a `clock` or a whole `moment`."""
-    sample = [cell.removesuffix(" 00:00:00") for cell in sample_cells(grid.columns[position])]
+    sample = [cell.removesuffix(" 00:00:00") for cell in words_in(grid.columns[position])]
     if 2 * sum(kind_of(cell) == "time" for cell in sample) <= len(sample):
         return None
     if not any(":" in cell for cell in sample):
@@ -297,7 +226,7 @@ def _choose_time(grid: Grid, candidates: list[int]) -> list[int]:
     dates, moments = ([i for i in forms if forms[i] == form] for form in ("date", "moment"))
     for position in candidates if dates and not moments else ():
         dotted = position in dates[1:] and not _DATE_NAME.search(fold(grid.names[position]))
-        dotted = dotted and all(map(_DOTTED_CLOCK.fullmatch, sample_cells(grid.columns[position])))
+        dotted = dotted and all(map(_DOTTED_CLOCK.fullmatch, words_in(grid.columns[position])))
         if dotted or forms[position] == "clock":
             return [dates[0], position]
 
@@ -321,9 +250,7 @@ def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
             and cells.notna().any()
             and cells.dropna().astype(float).isin((-1, 0, 1)).all()
         )
-    if not suggested and not any(
-        label_key(c.lower()) in TELLING_WORDS for c in sample_cells(cells)
-    ):
+    if not suggested and not any(label_key(c.lower()) in TELLING_WORDS for c in words_in(cells)):
         return False
     keys = set(map(label_key, {fold(str(cell)) for cell in distinct(cells)[1]} - ABSENT))
     if suggested and len(keys) <= MOST_STATES and keys & TELLING_WORDS:

@@ -1,4 +1,4 @@
-"""Cells in named columns, whatever they came from, before any column has a role."""
+"""Cells in named columns, whatever they came from, and the roles that those columns take."""
 
 import dataclasses
 import itertools
@@ -11,12 +11,14 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import fold
+from jaxad.io.cells import fold, kind_of
 from jaxad.io.column_names import nameless, numbered, tidy_names
 from jaxad.notes import Note
 
 TEXT = pd.StringDtype("pyarrow")
-FLOATS = (float, np.floating)
+INDEX = "an index"
+_FLOATS = (float, np.floating)
+_SAMPLE = 60
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt"}
 
 # A Series. A stream's few cells stay a plain sequence, as making a Series takes longer than
@@ -76,6 +78,43 @@ class Grid:
         )
 
 
+@dataclasses.dataclass
+class Plan:
+    """The roles of a grid's columns, by position. They hold for all grids with the same names."""
+
+    names: list[str]  # the grid's own, or the first table's if it has none
+    time: list[int]
+    label: list[int]  # one at most
+    groups: list[int]
+    series: list[int]  # the columns that name a long table's series
+    values: list[int]  # and those of its readings
+    channels: list[int] = dataclasses.field(default_factory=list)  # those of a wide table
+    left_out: dict[int, str] = dataclasses.field(default_factory=dict)
+    notes: list[Note] = dataclasses.field(default_factory=list)
+
+    @property
+    def keys(self) -> list[int]:
+        return [*self.groups, *self.series]
+
+    @property
+    def unused(self) -> list[int]:
+        used = {*self.time, *self.label, *self.keys, *self.values, *self.channels}
+        return [position for position in range(len(self.names)) if position not in used]
+
+    @property
+    def rest(self) -> list[int]:
+        """The columns about which nothing has been decided."""
+        return [position for position in self.unused if position not in self.left_out]
+
+    @property
+    def free(self) -> list[int]:
+        """The columns that may yet be keys. A frame's index often is one."""
+        return [i for i in self.unused if self.left_out.get(i, INDEX) == INDEX]
+
+    def titles(self, positions: Sequence[int]) -> tuple[str, ...]:
+        return tuple(self.names[position] for position in positions)
+
+
 def row_number(row: int) -> str:
     return f"row {row + 1}"
 
@@ -119,7 +158,7 @@ def cell_text(cell: object) -> str:
         return cell.strip()
     if pd.isna(cell) is True:
         return ""
-    return str(cell).removesuffix(".0") if isinstance(cell, FLOATS) else str(cell)
+    return str(cell).removesuffix(".0") if isinstance(cell, _FLOATS) else str(cell)
 
 
 def distinct(cells: Column) -> tuple[Codes, list[Any]]:
@@ -132,8 +171,28 @@ def distinct(cells: Column) -> tuple[Codes, list[Any]]:
         merged, text = pd.factorize(as_text(pd.Series(found)))
         return merged[codes], text.tolist()
     seen: dict[Any, int] = {}
-    forms = (c if isinstance(c, FLOATS) and float(c) % 1 > 0 else cell_text(c) for c in cells)
+    forms = (c if isinstance(c, _FLOATS) and float(c) % 1 > 0 else cell_text(c) for c in cells)
     return np.array([seen.setdefault(form, len(seen)) for form in forms], int), list(seen)
+
+
+def combined(columns: Sequence[Codes], rows: int = 0) -> Codes:
+    """One code for each combination of codes, in order of first appearance."""
+    codes = columns[0] if columns else np.zeros(rows, int)
+    for more in columns[1:]:
+        codes = pd.factorize(codes * (more.max(initial=0) + 1) + more)[0]
+    return codes
+
+
+def sample(cells: pd.Series) -> list[str]:
+    """Some cells as text, drawn at random: even steps could meet one series of several."""
+    if len(cells) > _SAMPLE:
+        cells = cells.iloc[np.sort(np.random.default_rng(0).integers(len(cells), size=_SAMPLE))]
+    return as_text(cells).tolist()
+
+
+def words_in(cells: pd.Series) -> list[str]:
+    """A sample without its gaps."""
+    return [cell for cell in sample(cells) if kind_of(cell) != "gap"]
 
 
 def is_blank(cells: Column) -> bool:
@@ -224,7 +283,3 @@ def is_total(cell: object) -> bool:
 
 def _ends_in_total(cells: pd.Series) -> bool:
     return is_total(cells.iloc[-1]) and (cells == cells.iloc[-1]).sum() == 1
-
-
-def titles(grid: Grid, positions: Sequence[int]) -> tuple[str, ...]:
-    return tuple(grid.names[position] for position in positions)

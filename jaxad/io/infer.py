@@ -9,13 +9,13 @@ import numpy as np
 from jaxad.errors import JaxadError
 from jaxad.io import shapes, units
 from jaxad.io.cells import MOST_STATES, SWITCHES, Gaps, code_of, fold, kind_of, state_of
-from jaxad.io.column_names import listed, require, suggests
+from jaxad.io.column_names import listed, locate, require, suggests
 from jaxad.io.column_roles import counts_rows
-from jaxad.io.grid import Grid, distinct, is_blank, is_numeric
+from jaxad.io.grid import INDEX, Grid, Plan, distinct, is_blank, is_numeric
 from jaxad.io.options import SWITCHED, ReadOptions
 from jaxad.io.parse_numbers import Part, Unit, number_in
 from jaxad.io.parse_times import Times, training_zone
-from jaxad.io.plan import Plan, series_parts, split_options
+from jaxad.io.plan import series_parts
 from jaxad.io.schema import Schema, check_channels
 from jaxad.notes import Note
 
@@ -26,14 +26,16 @@ _CELLS_JUDGED = 5000
 
 def infer_schema(
     grid: Grid, plan: Plan, times: Times | None, options: ReadOptions
-) -> tuple[Schema, Plan, list[Part]]:
-    """The schema, the plan without the columns that hold no readings, and the channels' cells.
+) -> tuple[Schema, list[Part], dict[str, str]]:
+    """The schema, its channels' cells, and why each other column or series is left out.
 
     What only the readings show is added by `with_readings`.
     """
-    long, gaps = bool(plan.shape.names), Gaps(options.na_values, long=bool(plan.shape.names))
-    if long:
-        options = split_options(options, plan.names)[1]
+    long, gaps = bool(plan.series), Gaps(options.na_values, long=bool(plan.series))
+    if long:  # What these flags name that is no column is a series.
+        flags = {"columns": options.columns, "ignore": options.ignore}
+        flags = {k: [n for n in flags[k] if locate([n], plan.names) == [None]] for k in flags}
+        options = dataclasses.replace(options, **flags)  # type: ignore[arg-type]
     parts, left_out = _series(grid, plan, options) if long else _columns(grid, plan, options)
     check_channels(len(parts))
     states, found, texts = {}, {}, {}
@@ -52,12 +54,12 @@ def infer_schema(
         raise JaxadError(f"--columns names {name!r}, which is {why}: take it out")
     parts = [part for part in parts if part.name not in texts]
     order = {name: position for position, name in enumerate(plan.names)}
-    left_out = plan.left_out | left_out | texts
+    left_out = {plan.names[i]: why for i, why in plan.left_out.items()} | left_out | texts
     left_out = dict(sorted(left_out.items(), key=lambda item: order.get(item[0], len(order))))
     if not parts:
         raise JaxadError(_no_readings(grid, left_out))
     channels = tuple(part.name for part in parts)
-    notes = [Note("columns of text were left out", detail=listed(list(texts)))] if texts else []
+    plan.notes += [Note("columns of text were left out", detail=listed(list(texts)))] * bool(texts)
     day_first = times.day_first if times else None
     schema = Schema(
         channels=channels,
@@ -65,7 +67,7 @@ def infer_schema(
         columns=tuple(grid.names[: grid.width]),
         optional_columns=grid.optional,
         time_columns=plan.titles(plan.time),
-        label_column=None if plan.label is None else plan.names[plan.label],
+        label_column=next(iter(plan.titles(plan.label)), None),
         states=states,
         units=found,
         multiples=tuple(
@@ -82,16 +84,15 @@ def infer_schema(
         sheet=options.sheet,
         year_first=bool(times and times.year_first),
         zone=training_zone(times),
-        group_columns=plan.titles(plan.shape.groups),
-        name_columns=plan.titles(plan.shape.names),
-        value_column=plan.titles(plan.shape.values)[0] if long else None,
-        further_values=plan.titles(plan.shape.further),
+        group_columns=plan.titles(plan.groups),
+        name_columns=plan.titles(plan.series),
+        value_column=plan.names[plan.values[0]] if long else None,
+        further_values=plan.titles(plan.values[1:]),
         on_grid=bool(grid.declared and grid.declared.on_grid),
-        ignored=tuple(name for name, why in plan.left_out.items() if why == "ignored"),
+        ignored=tuple(plan.names[i] for i, why in plan.left_out.items() if why == "ignored"),
         turned_off=tuple(name for name in SWITCHED if options.is_off(name)),
     )
-    positions = [] if long else [order[name] for name in channels]
-    return schema, plan._replace(channels=positions, left_out=left_out, notes=notes), parts
+    return schema, parts, left_out
 
 
 def with_readings(schema: Schema, readings: Sequence[np.ndarray], decimal: str | None) -> Schema:
@@ -121,17 +122,17 @@ def widened(schema: Schema, parts: list[Part], gaps: Gaps) -> Schema:
 
 def _columns(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], dict[str, str]]:
     parts, left_out = [Part(grid.names[i], grid.columns[i]) for i in plan.channels], {}
-    groups = shapes.series_codes(grid, plan.shape.groups)
+    groups = shapes.series_codes(grid, plan.groups)
     for name, cells, *_ in parts if not options.columns else ():
         if name in _LABVIEW_MARGINS and is_blank(cells):
             left_out[name] = "blank"
         elif grid.named and not options.counters and counts_rows(name, cells, groups):
-            left_out |= {name: "an index"} if len(left_out) + 1 < len(parts) else {}
+            left_out |= {name: INDEX} if len(left_out) + 1 < len(parts) else {}
     return [part for part in parts if part.name not in left_out], left_out
 
 
 def _series(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], dict[str, str]]:
-    parts = series_parts(grid, plan, None)
+    parts = series_parts(grid, plan, Schema(()))
     names = [part.name for part in parts]
     ignored = {*require(options.ignore, names, "ignore")}
     ignored |= {place for place, name in enumerate(names) if _MARKER.fullmatch(name)}
@@ -198,7 +199,7 @@ def _states(codes: np.ndarray, cells: list[str], gaps: Gaps, chosen: bool) -> tu
 def _no_readings(grid: Grid, left_out: dict[str, str]) -> str:
     reasons = listed([f"{name} ({why})" for name, why in left_out.items()]) or "none"
     cure = "give a table with numbers in it"
-    if {"an index", "labels"} & set(left_out.values()):
+    if {INDEX, "labels"} & set(left_out.values()):
         cure = "name the channels with --columns="
     elif grid.delimiter and grid.width == 1 and grid.rows:
         line = str(grid.columns[0].iloc[-1])[:200]

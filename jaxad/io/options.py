@@ -88,7 +88,9 @@ class ReadOptions:
             self._set(name, tuple(str(item).strip() for item in items if str(item).strip()))
         for name in ("time_column", "label_column", "anomaly_label"):
             if getattr(self, name) is not None:
-                self._set(name, str(getattr(self, name)))
+                self._set(
+                    name, str(getattr(self, name)).strip() or NONE * (name != "anomaly_label")
+                )
         self._tidy_reshaping()
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)

@@ -1,193 +1,202 @@
-"""Which column of a grid is what: found for a first table, and matched with its schema later."""
+"""Which column is what: as the flags and the schema say, and for the rest as its cells suggest."""
 
 import dataclasses
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import shapes
+from jaxad.io.cells import WHOLE, fold, quoted
 from jaxad.io.clock import Ticks
 from jaxad.io.column_names import listed, locate, require, suggests
-from jaxad.io.column_roles import Roles, find_roles
-from jaxad.io.grid import Grid, as_series, is_blank, titles
+from jaxad.io.column_roles import guess_roles
+from jaxad.io.grid import Codes, Grid, Plan, as_series, combined, distinct, is_blank
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Part
-from jaxad.io.schema import Schema, rows_by_code
-from jaxad.io.shapes import Shape
+from jaxad.io.schema import Schema, check_series, rows_by_code
+from jaxad.io.time_parts import are_parts
 from jaxad.notes import Note
 
 
-class Plan(NamedTuple):
-    """Positions in a grid, which hold for all grids with the same names."""
-
-    names: list[str]  # the grid's own, or the first table's if it has none
-    channels: list[int]  # none for a long table
-    time: tuple[int, ...]
-    label: int | None
-    shape: Shape
-    left_out: dict[str, str]
-    notes: list[Note]
-
-    def titles(self, positions: Sequence[int]) -> tuple[str, ...]:
-        return tuple(self.names[position] for position in positions)
-
-
 def find_plan(
-    grid: Grid,
-    options: ReadOptions,
-    expect: Schema | None,
-    ticks_in: Callable[[list[str], tuple[int, ...]], Ticks | None],
+    grid: Grid, options: ReadOptions, schema: Schema, ticks_in: Callable[[Plan], Ticks | None]
 ) -> Plan:
-    """Give every column its role. For some it depends on the times, which `ticks_in` reads."""
-    columns = list(map(as_series, grid.columns))
-    grid = dataclasses.replace(grid, names=[*grid.names], columns=columns, notes=[])
-    in_file = grid.lines is not None
-    if expect and not grid.named and (names := expect.names_by_position(grid.width, in_file)):
-        grid.names[: grid.width], grid.named = names, True
-    given = shape = _given_shape(grid, options, expect)
-    may_be_long = not options.is_off("name_column") and (
-        bool(given.names or given.value is not None)
-        or any(suggests(name, "value", "state") for name in grid.names)
-    )
-    is_wide = expect and not given.names
-    is_wide = (
-        is_wide and expect and (_all(expect.channels, grid) or not (may_be_long and expect.named))
-    )
-    if not is_wide:
-        # Until the shape is known, --columns= and --ignore= may be naming a long table's series.
-        own = split_options(options, grid.names)[0] if may_be_long else options
-        channels = [] if expect else require(own.columns, grid.names, "columns")
-        roles = find_roles(grid, own, expect, [*{*channels, *given.columns}])
-        ticks = ticks_in(grid.names, tuple(roles.time))
-        if not (expect and expect.name_columns and given.value is not None):
-            free = sorted([*roles.free, *(i for i in channels if i not in given.columns)])
-            shape = shapes.find_shape(grid, free, ticks, given, options, channels)
-        elif ticks is not None and (tags := shapes.find_tags(grid, roles.free, ticks, given, True)):
+    """Give every column its role. For some it depends on the times, which `ticks_in` reads.
+
+    For a first table, the schema has no channels.
+    """
+    grid = dataclasses.replace(grid, columns=list(map(as_series, grid.columns)))
+    if not grid.named and (names := schema.names_by_position(grid.width, grid.lines is not None)):
+        grid.names, grid.named = names + grid.names[grid.width :], True
+    plan = _given_plan(grid, options, schema)
+    if plan.rest:
+        guess_roles(grid, plan, options, schema)
+    if not schema.channels:
+        shapes.find_shape(grid, plan, ticks_in(plan), options)
+        if not plan.series:  # In a long table, these flags may name series.
+            require(options.ignore, grid.names, "ignore")
+            plan.channels = require(options.columns, grid.names, "columns") or plan.rest
+    elif plan.series and plan.values and schema.name_columns:
+        ticks = ticks_in(plan) if plan.free else None
+        if ticks is not None and (tags := shapes.find_tags(grid, plan, ticks, only_needed=True)):
             raise JaxadError(
                 f"several series now share a name, and differ in {grid.names[tags[0]]!r}:"
                 " export those of training alone, or fit again"
             )
-    if expect and not shape.names:
-        shape, (channels, roles) = given, _match(grid, options, expect, given.columns)
-        if roles.free and not (given.groups or expect.group_columns):
-            shapes.refuse_fleet(grid, roles.free, ticks_in(grid.names, tuple(roles.time)), options)
-    elif not shape.names:
-        require(options.columns, grid.names, "columns")
-        require(options.ignore, grid.names, "ignore")
-    time = tuple(roles.time) if shape.cycle is None else (shape.cycle,)
-    taken = {*shape.columns, *time}
-    rest = [position for position in roles.rest if position not in taken]
-    if not (channels or shape.names):
-        channels, rest = rest, []
-    why = "no name, time or value" if shape.names else "not in training" if expect else "not chosen"
-    reasons = {i: why for i, why in roles.left_out.items() if i not in taken} | dict.fromkeys(
-        rest, why
-    )
-    if expect:
-        new = zip(rest, locate(titles(grid, rest), expect.columns), strict=True)
-        extra = [grid.names[i] for i, known in new if known is None and not _is_margin(grid, i)]
-        grid.notes += [Note("extra columns were left out", detail=listed(extra))] if extra else []
-    left_out = {grid.names[position]: reasons[position] for position in sorted(reasons)}
-    channels = [] if shape.names else channels
-    return Plan(grid.names, channels, time, roles.label, shape, left_out, grid.notes)
+    else:
+        _match(grid, plan, options, schema, ticks_in)
+    new = [i for i in plan.rest if locate([grid.names[i]], schema.columns) == [None]]
+    new = [
+        i for i in new if not (grid.names[i].startswith("Unnamed") and is_blank(grid.columns[i]))
+    ]
+    if new and schema.channels:
+        plan.notes.append(Note("extra columns were left out", detail=listed(plan.titles(new))))
+    why = "not in training" if schema.channels else "not chosen"
+    why = "no name, time or value" if plan.series else why
+    plan.left_out = {position: plan.left_out.get(position, why) for position in plan.unused}
+    return plan
 
 
-def _is_margin(grid: Grid, position: int) -> bool:
-    return grid.names[position].startswith("Unnamed: ") and is_blank(grid.columns[position])
+def _given_plan(grid: Grid, options: ReadOptions, schema: Schema) -> Plan:
+    """The roles that the flags give, or else that the first table's columns had."""
 
-
-def split_options(options: ReadOptions, names: list[str]) -> tuple[ReadOptions, ReadOptions]:
-    """With the items of `columns` and `ignore` that are among the `names`, and with the others."""
-    return tuple(  # type: ignore[return-value]
-        dataclasses.replace(
-            options,
-            columns=[n for n in options.columns if (locate([n], names) != [None]) == among],
-            ignore=[n for n in options.ignore if (locate([n], names) != [None]) == among],
-        )
-        for among in (True, False)
-    )
-
-
-def _given_shape(grid: Grid, options: ReadOptions, expect: Schema | None) -> Shape:
-    """The columns that flags or the first table name as those of groups and of a long table."""
-
-    def named(flag: str, saved: Sequence[str]) -> tuple[int, ...]:
+    def named(flag: str, saved: Sequence[str | None], needed: bool = True) -> list[int]:
+        given, known = getattr(options, flag), list(filter(None, saved))
         if options.is_off(flag):
-            return ()
-        if given := getattr(options, flag):
-            whole = locate([given], grid.names) != [None]
-            wanted = [given] if whole else [name.strip() for name in given.split(",")]
-            return tuple(require(wanted, grid.names, flag))
-        if None in (found := locate(saved, grid.names)):
+            return []
+        whole = given and locate([given], [*grid.names, *known]) != [None]
+        wanted = (
+            known if not given else [given] if whole else list(map(str.strip, given.split(",")))
+        )
+        found = locate(wanted, grid.names)
+        if None in found and not needed and None not in locate(wanted, known):
+            return []  # A later table can do without training's times and labels.
+        if None in found and not given:
             raise JaxadError(
-                f"training had the column {saved[found.index(None)]!r}, which this table lacks:"
+                f"training had the column {wanted[found.index(None)]!r}, which this table lacks:"
                 f" add it, or name another with --{flag}="
             )
-        return _all(saved, grid)
+        return require(wanted, grid.names, flag)
 
-    earlier = expect or Schema(())
-    groups = named("group_column", earlier.group_columns)
-    if _all(earlier.channels, grid) and not _all(earlier.name_columns, grid):
-        return Shape(groups)  # It is wide, whatever training was.
-    names = named("name_column", earlier.name_columns)
-    if set(names) <= set(with_tags := _all(earlier.name_columns, grid)) and names:
-        names = with_tags
-    values = named("value_column", [earlier.value_column] if names and earlier.value_column else [])
-    further = [at for at in locate(earlier.further_values, grid.names) if at is not None]
-    further = [at for at in dict.fromkeys([*values[1:], *further]) if at not in values[:1]]
-    return Shape(groups, names, values[0] if values else None, further=tuple(further))
+    def present(wanted: Sequence[str]) -> list[int]:
+        return [at for at in locate(list(dict.fromkeys(wanted)), grid.names) if at is not None]
 
-
-def _all(wanted: Sequence[str], grid: Grid) -> tuple[int, ...]:
-    """The positions of the wanted columns, or none if any is missing."""
-    found = locate(wanted, grid.names)
-    return () if None in found else tuple(position for position in found if position is not None)
+    time = named("time_column", schema.time_columns, needed=False)
+    label = named("label_column", [schema.label_column], needed=False)
+    plan = Plan(grid.names, time, label, named("group_column", schema.group_columns), [], [])
+    channels, tagged = present(schema.channels or options.columns), present(schema.name_columns)
+    is_long = bool(tagged) and len(tagged) == len(schema.name_columns)
+    if schema.channels and len(channels) == len(schema.channels) and grid.named and not is_long:
+        plan.channels = channels  # It is wide, whatever training was.
+    else:
+        plan.channels = [] if schema.channels else channels
+        series = named("name_column", schema.name_columns)
+        plan.series = tagged if series and is_long and set(series) <= set(tagged) else series
+        values = named("value_column", [schema.value_column] if series else [])
+        plan.values = list(dict.fromkeys(values + present(schema.further_values) * bool(values)))
+    if len(label) > 1 or (len(time) > 2 and not are_parts(plan.titles(time))):
+        raise JaxadError(
+            "--time_column takes one column, DATE,TIME, or parts with names such as"
+            " YEAR,MONTH,DAY,HOUR; and --label_column takes one"
+        )
+    fixed = {*plan.channels, *plan.keys, *plan.values}
+    if shared := [i for i, count in Counter([*fixed, *time, *label]).items() if count > 1]:
+        raise JaxadError(f"column {grid.names[shared[0]]!r} cannot have two roles: check the flags")
+    if clash := fixed.intersection(present(options.ignore)):
+        raise JaxadError(f"--ignore names {grid.names[min(clash)]!r}, which is needed as a channel")
+    plan.left_out = dict.fromkeys(present([*options.ignore, *schema.ignored]), "ignored")
+    return plan
 
 
 def _match(
-    grid: Grid, options: ReadOptions, expect: Schema, keys: list[int]
-) -> tuple[list[int], Roles]:
-    """The position of each expected channel, and the roles of the columns other than `keys`."""
-    if grid.named and (channels := list(_all(expect.channels, grid))):
-        return channels, find_roles(grid, options, expect, [*{*channels, *keys}])
-    if grid.named and expect.named:
-        found = locate(expect.channels, grid.names)
-        missing = [repr(n) for n, at in zip(expect.channels, found, strict=True) if at is None]
-        others = titles(grid, sorted(set(range(len(grid.names))) - set(found)))  # type: ignore[type-var]
+    grid: Grid,
+    plan: Plan,
+    options: ReadOptions,
+    schema: Schema,
+    ticks_in: Callable[[Plan], Ticks | None],
+) -> None:
+    """Find a wide table's channels in a later one: by name, as long series, or by position."""
+    count = len(schema.channels)
+    if not plan.channels and grid.named and schema.named:
+        if plan.series or plan.values or any(suggests(n, "value", "state") for n in grid.names):
+            shapes.find_shape(grid, plan, ticks_in(plan), options)
+        if plan.series:
+            return
+        found = locate(schema.channels, grid.names)
+        missing = [repr(n) for n, at in zip(schema.channels, found, strict=True) if at is None]
+        others = [name for position, name in enumerate(grid.names) if position not in found]
         hint = f"; the other columns are {listed(others)}" if others else ""
         if grid.delimiter and not "".join(missing).isascii():
             hint += "; if names look garbled, set --encoding="
         raise JaxadError(f"columns needed as channels are missing: {listed(missing, 20)}{hint}")
-    roles = find_roles(grid, options, expect, keys)
-    if len(roles.rest) != (count := len(expect.channels)):
-        raise JaxadError(
-            f"expected {count:,} channel{'s' * (count != 1)} ({listed(expect.channels, 4)}), but"
-            f" found {len(roles.rest):,}, and no names to match them by: give the same columns"
-            " as in training"
-        )
-    if grid.named:
-        detail = "those in training had no names"
-        grid.notes.append(Note("columns were matched by position", detail=detail))
-    channels, roles.rest = roles.rest, []
-    return channels, roles
+    if not plan.channels:
+        if len(plan.rest) != count:
+            raise JaxadError(
+                f"expected {count:,} channel{'s' * (count != 1)} ({listed(schema.channels, 4)}),"
+                f" but found {len(plan.rest):,}, and no names to match them by: give the same"
+                " columns as in training"
+            )
+        detail, plan.channels = "those in training had no names", plan.rest
+        plan.notes += [Note("columns were matched by position", detail=detail)] * grid.named
+    if plan.free and not (plan.groups or schema.group_columns):
+        shapes.refuse_fleet(grid, plan.free, ticks_in(plan), options)
 
 
-def series_parts(grid: Grid, plan: Plan, expect: Schema | None) -> list[Part]:
+def series_parts(grid: Grid, plan: Plan, schema: Schema) -> list[Part]:
     """The cells of each series of a long table, so that one may be states and the next numbers."""
-    shape, columns = plan.shape, plan.titles(plan.shape.names)
-    if expect and len(expect.name_columns) == len(columns):
-        columns = expect.name_columns
-    codes, names = shapes.name_rows(grid, shape.names, columns, long=True)
+    same = len(schema.name_columns) == len(plan.series)
+    codes, names = name_rows(grid, plan.series, schema.name_columns if same else None, long=True)
     places = [np.arange(grid.rows)] if len(names) == 1 else rows_by_code(codes)
     parts = []
-    for position in shape.values:
-        cells, further = grid.columns[position], position != shape.value
+    for position in plan.values:
+        cells, further = grid.columns[position], position != plan.values[0]
         for name, rows in zip(names, places, strict=True):
             own = cells.iloc[rows] if isinstance(cells, pd.Series) else [cells[i] for i in rows]
             name += f" {plan.names[position]}" * further
-            if not further or (name in expect.positions if expect else not is_blank(own)):
+            if not further or (name in schema.positions if schema.channels else not is_blank(own)):
                 parts.append(Part(name, own, rows))
     return sorted(parts, key=lambda part: part.name)
+
+
+def name_rows(
+    grid: Grid, keys: Sequence[int], titles: Sequence[str] | None, long: bool
+) -> tuple[Codes, list[str]]:
+    """Which group each row belongs to, or which series of a `long` table, and their names."""
+    parts = [distinct(grid.columns[key]) for key in keys]
+    codes, titles = combined([own for own, _ in parts]), titles or [grid.names[key] for key in keys]
+    first = np.unique(codes, return_index=True)[1] if len(codes) != 1 else [0]
+    check_series(len(first), ",".join(titles), long)
+    names = []
+    for row in first:
+        cells = [str(found[own[row]]) for own, found in parts]
+        if not grid.declared:  # A spreadsheet may have turned 7 into 7.0.
+            cells = [cell.removesuffix(".0") if WHOLE.fullmatch(cell) else cell for cell in cells]
+        if not any(cells) and titles[0] != "__name__":
+            raise JaxadError(f"{grid.place(row)} is blank in column {titles[0]!r}: fill it in")
+        tags = [f"{title}={cell}" for title, cell in zip(titles, cells, strict=True) if cell]
+        name = " ".join(" ".join([cells[0], *tags[bool(cells[0]) :]]).split()) or "value"
+        names.append(unicodedata.normalize("NFC", name if long else "/".join(cells)))
+    if len(names) > 1 and not grid.declared:
+        names = _respelt(names, np.bincount(codes), grid.notes)
+    merged = {name: code for code, name in enumerate(dict.fromkeys(names))}
+    return np.array([merged[name] for name in names], int)[codes], list(merged)
+
+
+def _respelt(names: list[str], counts: np.ndarray, notes: list[Note]) -> list[str]:
+    """Take a stray `FLOW` among many a `flow` for that. Frequent `t` and `T` are two series."""
+    commonest: dict[str, int] = {}
+    result, strays = [*names], []
+    for index in np.argsort(-counts, kind="stable"):
+        usual = commonest.setdefault(fold(names[index]).rstrip("."), index)
+        rare = counts[usual] >= 10 and counts[index] <= max(1, counts[usual] / 100)
+        if rare and names[index] != names[usual]:
+            result[index] = names[usual]
+            strays.append(f"{quoted(names[index])} as {quoted(names[usual])}")
+    if strays:
+        kind = "rare spellings of a name were read as the usual one"
+        notes.append(Note(kind, detail=listed(strays)))
+    return result

@@ -210,7 +210,7 @@ class Reader:
         try:
             if grid.delimiter and any(c[:1].isalpha() and is_total(c) for c in grid.columns[0]):
                 plan = self._tables.plan(grid)
-                if 0 not in (*plan.channels, *plan.shape.columns):
+                if 0 not in (*plan.channels, *plan.keys, *plan.values):
                     raise JaxadError("this is a row of totals")
             table = self._tables.table(grid)
         except JaxadError as error:

@@ -16,11 +16,6 @@ from jaxad.notes import Note
 MAX_CHANNELS = 10_000
 MAX_GROUPS = 10_000
 _FORMAT = 3
-_LISTS = {
-    *("channels", "columns", "optional_columns", "time_columns", "blank", "na_values"),
-    *("group_columns", "name_columns", "counters", "ignored", "turned_off"),
-    *("multiples", "truths", "further_values"),
-}
 
 
 @dataclass(frozen=True)
@@ -132,7 +127,8 @@ class Schema:
             if data.get("format", 1) > _FORMAT:
                 raise JaxadError("the columns were saved by a newer jaxad: upgrade it")
             given = {one.name: data[one.name] for one in fields(cls) if one.name in data}
-            for name in given.keys() & _LISTS:
+            lists = {one.name for one in fields(cls) if str(one.type).startswith("tuple")}
+            for name in given.keys() & lists:
                 given[name] = (
                     None if name == "truths" and given[name] is None else _words(given[name])
                 )
@@ -261,4 +257,13 @@ def check_channels(count: int) -> None:
         raise JaxadError(
             f"about {count:,} channels is over the limit of {MAX_CHANNELS:,}: choose some with"
             " --columns=, or transpose the table if its rows are the channels"
+        )
+
+
+def check_series(count: int, column: str, long: bool) -> None:
+    what, flag = ("channels", "name") if long else ("groups", "group")
+    if count > (limit := MAX_CHANNELS if long else MAX_GROUPS):
+        raise JaxadError(
+            f"column {column!r} has {count:,} different values, which is over the limit of"
+            f" {limit:,} {what}: export fewer, or set --{flag}_column= to another column or none"
         )

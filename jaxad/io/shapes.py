@@ -1,11 +1,12 @@
 """Whether a table holds one series, a fleet of them, or one reading in each row (a long table).
 
-Keys split the rows into series. Their names, and the number of readings beside them, tell a fleet
-from a long table.
+*Keys* are the columns that split the rows into series. The evidence for them is in the times: a
+true key explains why they repeat or start again, which a column of states does not. The keys'
+names, and the number of readings beside them, tell a fleet from a long table.
 """
 
+import re
 import shlex
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,189 +14,104 @@ import numpy as np
 import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.io import keys as key_columns
-from jaxad.io.cells import Gaps, fold, quoted
+from jaxad.io.cells import ABSENT, SWITCHES, TRUTHS, WHOLE, Gaps, kind_of, quoted
 from jaxad.io.clock import Ticks, usual_steps
-from jaxad.io.column_names import listed, suggests
-from jaxad.io.grid import Codes, Grid, as_text, distinct
-from jaxad.io.keys import WHOLE, candidates, codes_of, column_kind, combined, explain, repeats
+from jaxad.io.column_names import suggests
+from jaxad.io.grid import Codes, Grid, Plan, combined, distinct, is_numeric, sample, words_in
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import numbers_if_any
-from jaxad.io.schema import MAX_CHANNELS, MAX_GROUPS
-from jaxad.io.units import step_text
-from jaxad.notes import Note
+from jaxad.io.schema import check_series
+from jaxad.io.units import split_unit, step_text
 
 # Prometheus, InfluxDB and Home Assistant: each one's value column, and its name columns.
 _EXPORTS = {"_value": ("__name__", "_field", "_measurement"), "state": ("entity_id",)}
+_MANY_REPEATS = 0.2  # the share of rows with a repeated time that calls for an explanation
+_INTERLEAVED = 0.3  # A state changes on fewer rows than this share.
+_FEWEST_ROWS = 6
+_MOST_UNNAMED_KEYS = 12
+_SWITCH_WORDS = {*TRUTHS, *(word for pair in SWITCHES for word in pair), *ABSENT}
 
 
-class Shape(NamedTuple):
-    """Positions in a grid. `cycle` counts each group's rows, in place of a time."""
+def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions) -> None:
+    """Add to a plan the keys, and a long table's values, that the flags have not given."""
+    free, is_given = sorted(plan.free + plan.channels), bool(plan.values)
+    not_long = options.is_off("name_column")
+    if grid.declared and not (is_given or not_long):
+        if not (tags := [i for i in plan.free if grid.names[i] not in grid.declared.values]):
+            return
+        plan.values, is_given = [i for i in free if i not in (*tags, *plan.channels)], True
+        plan.values.sort(key=lambda position: grid.names[position] != "_value")
+    values = plan.values or (_called(grid, free, "value") or _called(grid, free, "state"))[:1]
+    names = plan.series
+    if values and not (names or not_long):
+        names = _plain_names(grid, plan.free, free, values[0], ticks is not None)
+        names = names or (plan.free[-1:] if grid.declared else [])
 
-    groups: tuple[int, ...] = ()
-    names: tuple[int, ...] = ()
-    value: int | None = None
-    cycle: int | None = None
-    further: tuple[int, ...] = ()  # a long table's other columns of readings
-
-    @property
-    def values(self) -> tuple[int, ...]:
-        return () if self.value is None else (self.value, *self.further)
-
-    @property
-    def columns(self) -> list[int]:
-        return [*self.groups, *self.names, *self.values]
-
-
-def name_rows(
-    grid: Grid, keys: Sequence[int], titles: Sequence[str], long: bool
-) -> tuple[Codes, list[str]]:
-    """Which group each row belongs to, or which series of a `long` table, and their names."""
-    parts = [distinct(grid.columns[key]) for key in keys]
-    codes = combined([own for own, _ in parts])
-    first = np.unique(codes, return_index=True)[1] if len(codes) != 1 else [0]
-    _check_count(len(first), ",".join(titles), long)
-    names = []
-    for row in first:
-        cells = [str(found[own[row]]) for own, found in parts]
-        cells = cells if grid.declared else list(map(_key_text, cells))
-        if not any(cells) and titles[0] != "__name__":
-            raise JaxadError(
-                f"{grid.place(row)} is blank in column {quoted(titles[0])}: fill it in"
-            )
-        tags = [f"{title}={cell}" for title, cell in zip(titles, cells, strict=True) if cell]
-        name = " ".join(" ".join([cells[0], *tags[bool(cells[0]) :]]).split()) or "value"
-        names.append(unicodedata.normalize("NFC", name if long else "/".join(cells)))
-    if len(names) > 1 and not grid.declared:
-        names = _respelt(names, np.bincount(codes), grid.notes)
-    merged = {name: code for code, name in enumerate(dict.fromkeys(names))}
-    return np.array([merged[name] for name in names], int)[codes], list(merged)
-
-
-def _key_text(cell: str) -> str:
-    """A spreadsheet may have turned 7 into 7.0."""
-    return cell.removesuffix(".0") if WHOLE.fullmatch(cell) else cell
-
-
-def _respelt(names: list[str], counts: np.ndarray, notes: list[Note]) -> list[str]:
-    """Take a stray `FLOW` among many a `flow` for that. Frequent `t` and `T` are two series."""
-    commonest: dict[str, int] = {}
-    result, strays = [*names], []
-    for index in np.argsort(-counts, kind="stable"):
-        usual = commonest.setdefault(fold(names[index]).rstrip("."), index)
-        rare = counts[usual] >= 10 and counts[index] <= max(1, counts[usual] / 100)
-        if rare and names[index] != names[usual]:
-            result[index] = names[usual]
-            strays.append(f"{quoted(names[index])} as {quoted(names[usual])}")
-    if strays:
-        kind = "rare spellings of a name were read as the usual one"
-        notes.append(Note(kind, detail=listed(strays)))
-    return result
-
-
-def find_shape(
-    grid: Grid,
-    free: list[int],
-    ticks: Ticks | None,
-    given: Shape,
-    options: ReadOptions,
-    channels: list[int],
-) -> Shape:
-    """Complete the shape that the flags have `given`, from the `free` columns.
-
-    Those that are known to be `channels` can be no keys.
-    """
-    spare = [position for position in free if position not in channels]
-    value, names = given.value, given.names
-    if grid.declared and value is None and not options.is_off("name_column"):
-        value, *further = map(grid.names.index, grid.declared.values)
-        given = given._replace(value=value, further=tuple(i for i in further if i in free))
-        spare = [position for position in spare if position not in given.values]
-        names = names or _plain_names(grid, spare, free, value, True) or tuple(spare[-1:])
-        if not names:
-            return Shape(given.groups)
-    if value is None:
-        value = next(iter(_called(grid, free, "value") or _called(grid, free, "state")), None)
-    if not names and value is not None and not options.is_off("name_column"):
-        names = _plain_names(grid, spare, free, value, ticks is not None)
-
-    cycle, counts = None, None
+    cycle, counts = [], None
     if ticks is None and options.time_column is None:
-        cycle, counts = key_columns.find_cycle(grid, spare)
-    known = series_codes(grid, [*given.groups, *names])
-    unused = [] if names else [position for position in spare if position not in (value, cycle)]
+        cycle, counts = find_cycle(grid, plan.free)
+    known = series_codes(grid, [*plan.groups, *names])
+    unused = [] if names else [i for i in plan.free if i not in (*values, *cycle)]
     found = candidates(grid, unused, ticks if counts is None else counts)
     keys, sure = explain(grid, found, known, ticks if counts is None else counts)
-    if counts is not None and key_columns.orders(
-        counts, combined([known, *(key.codes for key in keys)])
-    ):
+    if counts is not None and orders(counts, combined([known, *(key.codes for key in keys)])):
         ticks = counts
     elif counts is not None:
-        cycle, (keys, sure) = None, explain(grid, found, known, None)
+        cycle, (keys, sure) = [], explain(grid, found, known, None)
 
     chosen = [key.position for key in keys]
     series = combined([known, *(key.codes for key in keys)])
-    rest = [position for position in free if position not in (value, cycle, *chosen, *names)]
-    readings = _readings(grid, rest, series) if chosen or (names and value is None) else []
-    named = _called(grid, chosen, "series", "sensor")
-    machines = _called(grid, chosen, "machine")
-    if value is None and len(readings) == 1 and (names or set(named) - set(machines)):
-        value, readings = readings[0], []
-    if not names and given.value is None:
-        long = value is not None and (bool(named) or machines != chosen)
+    rest = [position for position in free if position not in (*values, *cycle, *chosen, *names)]
+    readings = _readings(grid, rest, series) if chosen or (names and not values) else []
+    named, machines = _called(grid, chosen, "series", "sensor"), _called(grid, chosen, "machine")
+    if not values and len(readings) == 1 and (names or set(named) - set(machines)):
+        values, readings = readings, []
+    if not (names or is_given):
+        long = bool(values) and (bool(named) or machines != chosen)
         # Beside readings, a column called `state` is one more channel.
-        long = long and (not readings or suggests(grid.names[value or 0], "value"))
+        long = long and (not readings or bool(_called(grid, values, "value")))
         # Several readings for a named series, or one without a telling name, could be either shape.
-        lone = len(readings) == 1 and cycle is None
+        lone = len(readings) == 1 and not cycle
         either = bool(readings) if long else not machines and (bool(named) or lone)
-        not_fleet = options.is_off("group_column") or bool(given.groups)
-        not_long = options.is_off("name_column")
+        not_fleet = options.is_off("group_column") or bool(plan.groups)
         if chosen and (either or not sure) and not (not_fleet or not_long):
-            raise _doubt(
-                grid, chosen, [value, *readings] if value is not None else readings[:2], long
-            )
-        if not chosen or either or not sure or (not_long if long else not_fleet):
-            return given._replace(cycle=cycle if given.groups else None)
-        if not long:
-            return Shape(tuple(sorted(chosen)), cycle=cycle)
+            values = values + readings * long if values else readings * lone
+            raise _doubt(plan.titles(chosen), plan.titles(values))
+        unsplit = not chosen or either or not sure or (not_long if long else not_fleet)
+        if unsplit or not long:
+            plan.groups = plan.groups if unsplit else sorted(chosen)
+            plan.time = cycle if plan.groups and cycle else plan.time
+            return
 
-    names = names or tuple((named or chosen)[:1])
-    if not names or value is None or ticks is None:
-        lacking = "time" if ticks is None else "value" if names else "name"
+    plan.series, plan.values, plan.time = names or (named or chosen)[:1], values, cycle or plan.time
+    if not (plan.series and values) or ticks is None:
+        lacking = "time" if ticks is None else "value" if plan.series else "name"
         raise JaxadError(
             f"a long table needs a column of {lacking}s: name it with --{lacking}_column=,"
             " or set --name_column=none"
         )
-    shape = Shape(given.groups, names, value, cycle, given.further)
-    shape = shape._replace(names=(*names, *find_tags(grid, spare, ticks, shape)))
-    others = [position for position in spare if position not in (*shape.columns, cycle)]
-    if given.value is None:
-        shape = shape._replace(further=_further_values(grid, others, shape))
+    plan.series, plan.channels = plan.series + find_tags(grid, plan, ticks), []
+    plan.values = values if is_given else values + _further_values(grid, plan)
     if not (options.resample or options.ignore):
-        _refuse_mixture(grid, shape, ticks)
-    return shape
+        _refuse_mixture(grid, plan, ticks)
 
 
-def _further_values(grid: Grid, others: list[int], shape: Shape) -> tuple[int, ...]:
+def _further_values(grid: Grid, plan: Plan) -> list[int]:
     """The other columns of numbers, unless they all merely describe their series."""
-    gaps, series, found = Gaps((), long=True), series_codes(grid, shape.groups + shape.names), {}
-    for position in others:
-        if position < grid.width and not suggests(grid.names[position], "detail", "calendar", "id"):
+    gaps, series, kinds = Gaps((), long=True), series_codes(grid, plan.keys), {}
+    for position in plan.rest:
+        if not suggests(grid.names[position], "detail", "calendar", "id"):
             numbers = numbers_if_any(grid.columns[position], gaps)
-            if (
-                numbers is not None
-                and np.isfinite(numbers).any()
-                and grid.names[position] != "table"
-            ):
-                found[position] = pd.Series(numbers).groupby(series).nunique().max()
-    return tuple(found) if max(found.values(), default=0) > 1 else ()
+            if numbers is not None and np.isfinite(numbers).any():
+                kinds[position] = pd.Series(numbers).groupby(series).nunique().max()
+    return list(kinds) if max(kinds.values(), default=0) > 1 else []
 
 
-def _refuse_mixture(grid: Grid, shape: Shape, ticks: Ticks) -> None:
+def _refuse_mixture(grid: Grid, plan: Plan, ticks: Ticks) -> None:
     """Readings of one name and time are averaged, which must not blend different series."""
-    series = series_codes(grid, shape.groups + shape.names)
+    series = series_codes(grid, plan.keys)
     cells = combined([series, codes_of(pd.Series(ticks))])
-    if repeats(cells) < 3 or (values := numbers_if_any(grid.columns[shape.value or 0])) is None:
+    if repeats(cells) < 3 or (values := numbers_if_any(grid.columns[plan.values[0]])) is None:
         return
     rows = pd.DataFrame({"series": series, "tick": ticks, "value": values.astype(float)})
     moments = rows.groupby(["series", "tick"]).value.agg(["min", "max"])
@@ -205,7 +121,7 @@ def _refuse_mixture(grid: Grid, shape: Shape, ticks: Ticks) -> None:
     if len(mixed := within.index[within > (0 if grid.declared else 8 * between)]):
         step = step_text(usual_steps(ticks, [series == mixed[0]])[0] or 1)
         cure = "export the tag that tells them apart"
-        if len(grid.names) > len(shape.columns) + 1 and not grid.declared:
+        if plan.unused and not grid.declared:
             cure = "add the column that tells them apart to --name_column="
         raise JaxadError(
             f"{grid.place(int((series == mixed[0]).argmax()))} starts a series with different"
@@ -226,19 +142,13 @@ def refuse_fleet(grid: Grid, free: list[int], ticks: Ticks | None, options: Read
         )
 
 
-def find_tags(
-    grid: Grid, free: list[int], ticks: Ticks, shape: Shape, only_needed: bool = False
-) -> list[int]:
+def find_tags(grid: Grid, plan: Plan, ticks: Ticks, only_needed: bool = False) -> list[int]:
     """The further columns that tell apart a long table's series of one name."""
-    title = grid.names[shape.value or 0]
+    title, free = grid.names[plan.values[0]], plan.free
     labelled = title == "_value"  # In these exports every other column is a tag.
-    free = [i for i in free if i not in (*shape.columns, shape.cycle)]
     if labelled and not grid.declared:  # InfluxDB's clients number the tables of a result.
-        free = [
-            i for i in free if grid.names[i] != "table" or column_kind(grid.columns[i]) == "word"
-        ]
-    series = series_codes(grid, [*shape.groups, *shape.names])
-    moments, tags = codes_of(pd.Series(ticks)), []
+        free = [i for i in free if grid.names[i] != "table" or not is_numeric(grid.columns[i])]
+    series, moments, tags = series_codes(grid, plan.keys), codes_of(pd.Series(ticks)), []
     for key in candidates(grid, free, ticks, every=labelled):
         finer = combined([series, key.codes])
         if finer.max() == series.max():
@@ -264,28 +174,28 @@ def series_codes(grid: Grid, keys: Sequence[int]) -> Codes:
 
 
 def _share_filled(cells: pd.Series) -> float:
-    return float(np.mean(as_text(key_columns.sample(cells)) != ""))
+    return float(np.mean(list(map(bool, sample(cells)))))
 
 
 def _plain_names(
     grid: Grid, spare: list[int], free: list[int], value: int, timed: bool
-) -> tuple[int, ...]:
+) -> list[int]:
     """The name column, if the header alone shows a long table, as `tag,time,value` does."""
     positions = {grid.names[position]: position for position in spare}
     for name in _EXPORTS.get(grid.names[value], ()) if timed else ():
         if name in positions:
-            return (positions[name],)
+            return [positions[name]]
     for position in _called(grid, spare, "series"):
         cells = grid.columns[position]
         if position == value or column_kind(cells) != "word" or _share_filled(cells) < 0.9:
             continue
         count = cells.nunique()
-        _check_count(count, grid.names[position], long=True)
+        check_series(count, grid.names[position], long=True)
         if timed and 1 < count <= grid.rows / 3 and suggests(grid.names[value], "value"):
             others = [other for other in free if other not in (position, value)]
             if not _readings(grid, others, codes_of(cells)):
-                return (position,)
-    return ()
+                return [position]
+    return []
 
 
 def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
@@ -302,24 +212,223 @@ def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
     return found
 
 
-def _check_count(count: int, title: str, long: bool) -> None:
-    limit, what, flag = (
-        (MAX_CHANNELS, "channels", "name") if long else (MAX_GROUPS, "groups", "group")
-    )
-    if count > limit:
-        raise JaxadError(
-            f"column {quoted(title)} has {count:,} different values, which is over the limit of"
-            f" {limit:,} {what}: export fewer, or set --{flag}_column= to another column or none"
-        )
-
-
-def _doubt(grid: Grid, keys: list[int], values: list[int], is_long: bool) -> JaxadError:
-    key = ",".join(grid.names[position] for position in keys)
-    typed, long = shlex.quote(key), ""
-    if values and (is_long or len(values) == 1):
-        value = shlex.quote(",".join(grid.names[position] for position in values))
-        long = f" --name_column={typed} --value_column={value} if they are channels,"
+def _doubt(keys: Sequence[str], values: Sequence[str]) -> JaxadError:
+    key, value = (shlex.quote(",".join(names)) for names in (keys, values))
+    long = f" --name_column={key} --value_column={value} if they are channels," if values else ""
     return JaxadError(
-        f"the rows may be several series, told apart by {quoted(key)}: set --group_column={typed}"
-        f" if those are machines,{long} or --group_column=none if it is all one series"
+        f"the rows may be several series, told apart by {quoted(','.join(keys))}: set"
+        f" --group_column={key} if those are machines,{long} or --group_column=none if it is all"
+        " one series"
     )
+
+
+class Key(NamedTuple):
+    """A column that may be a key."""
+
+    position: int
+    codes: Codes
+    distinct: int
+    worded: bool
+    named: bool  # whether its name is that of a machine or of a series
+    ids: bool  # whether its cells are plainly identifiers, and no states or readings
+
+
+def codes_of(cells: pd.Series) -> Codes:
+    """One number for each distinct cell, in order of first appearance."""
+    return (
+        pd.factorize(cells, use_na_sentinel=False)[0] if is_numeric(cells) else distinct(cells)[0]
+    )
+
+
+def repeats(*columns: Codes) -> int:
+    """How many rows have the same codes as an earlier row."""
+    codes = combined(columns)
+    return len(codes) - int(codes.max(initial=-1)) - 1
+
+
+def column_kind(cells: pd.Series) -> str:
+    """`whole`, `number`, `word` or `other`, going by a sample."""
+    if is_numeric(cells):
+        numbers = np.array([cell or "nan" for cell in sample(cells * 1)], float)
+        whole = cells.dtype.kind != "b" and (numbers == numbers.round()).all()
+        return "whole" if whole else "number"
+    words = set() if cells.dtype.kind in "Mm" else set(words_in(cells))
+    if {word.lower() for word in words} <= _SWITCH_WORDS:
+        return "other"
+    if all(map(WHOLE.fullmatch, words)):
+        return "whole"
+    if "all" in words:  # as `sar` names the sum over its numbered processors
+        return "word"
+    numbers = sum(kind_of(split_unit(word)[0]) == "number" for word in words)
+    return "number" if 2 * numbers > len(words) else "word"
+
+
+def candidates(grid: Grid, free: list[int], ticks: Ticks | None, every: bool = False) -> list[Key]:
+    """The columns that might be keys, the likeliest first; or `every` one that varies."""
+    if grid.rows < _FEWEST_ROWS and not every:
+        return []
+    repeated = ticks is not None and len(pd.unique(ticks)) <= (1 - _MANY_REPEATS) * grid.rows
+    keys: list[Key] = []
+    for position in free:
+        cells, title = grid.columns[position], grid.names[position]
+        named, numbered = suggests(title, "machine", "series", "sensor"), suggests(title, "id")
+        room = sum(not key.named for key in keys) < _MOST_UNNAMED_KEYS
+        worth_a_look = named or numbered or (room and (repeated or not is_numeric(cells)))
+        if not (every or worth_a_look):
+            continue
+        kind = column_kind(cells)
+        worded = kind == "word"
+        if suggests(title, "calendar") and not (grid.declared or (worded and repeated)):
+            continue
+        if kind == "number" and named and not is_numeric(cells):  # names such as 1A
+            worded = all(re.fullmatch(r"\d+[A-Z]", word) for word in set(words_in(cells)))
+        whole = kind == "whole" and (named or numbered or repeated)
+        if not (every or worded or whole or (kind == "number" and named and repeated)):
+            continue
+        codes = codes_of(cells)
+        count = int(codes.max(initial=0)) + 1
+        if count > 1 and (every or count <= grid.rows / (2 if named and repeated else 3)):
+            ids = numbered or (
+                worded and all(re.search(r"\d", word) for word in set(words_in(cells)))
+            )
+            keys.append(Key(position, codes, count, worded, named, ids))
+    return sorted(keys, key=lambda key: (not key.named, not key.worded))
+
+
+def explain(
+    grid: Grid, keys: list[Key], known: Codes, ticks: Ticks | None
+) -> tuple[list[Key], bool]:
+    """The keys that split the `known` series further, if any, and whether that is beyond doubt."""
+    doubtful: list[Key] = []
+    if keys and ticks is not None:
+        doubtful, sure = _explain_repeats(keys, combined([known, codes_of(pd.Series(ticks))]))
+        if sure:
+            return doubtful, True
+    for key in keys:
+        if combined([known, key.codes]).max() == known.max():
+            continue
+        splits = _splits(grid, key, ticks)
+        if splits and key.named and (key.worded or key.ids or not _is_interleaved(key)):
+            return [key], True
+        if (splits is None and key.named) or (splits and (key.named or key.worded or key.ids)):
+            doubtful = doubtful or [key]
+    return doubtful, not doubtful
+
+
+def _explain_repeats(keys: list[Key], moments: Codes) -> tuple[list[Key], bool]:
+    """The keys that tell apart the rows of one time, and whether they plainly do."""
+    count, doubtful = repeats(moments), list[Key]()
+    if count < _MANY_REPEATS * len(moments):
+        return [], False
+    # Any column with enough values would tell the rows of one time apart.
+    widest = 3 * np.bincount(moments).max()
+    fitting = [k for k in keys if k.distinct <= widest or (k.named and (k.worded or k.ids))]
+    for pool in ([key for key in fitting if key.named or key.worded], fitting):
+        found, left = _fewest_repeats(pool, moments)
+        if left <= 0.1 * count:
+            plain = all(key.named or key.worded or _numbers_runs(key) for key in found)
+            if plain and (left <= 0.02 * count or all(key.named for key in found)):
+                return found, True
+            doubtful = doubtful or found
+    return doubtful, False
+
+
+def _fewest_repeats(keys: list[Key], moments: Codes) -> tuple[list[Key], int]:
+    """Add keys for as long as each explains a fair part of the repeated times that are left."""
+    found, left = [], repeats(moments)
+    enough = 0.02 * left
+    while keys and left > enough:
+        counts = [repeats(moments, key.codes) for key in keys]
+        best = int(np.argmin(counts))
+        if counts[best] > 0.99 * left:
+            break
+        found.append(keys[best])
+        moments, left = combined([moments, keys[best].codes]), counts[best]
+    return found, left
+
+
+def _numbers_runs(key: Key) -> bool:
+    """Whether a first column numbers runs of unlike lengths, as in C-MAPSS."""
+    in_blocks = (np.diff(key.codes) >= 0).all()
+    return bool(key.position == 0 and in_blocks and len(set(np.bincount(key.codes))) > 3)
+
+
+def _is_interleaved(key: Key) -> bool:
+    return bool(np.mean(np.diff(key.codes) != 0) >= _INTERLEAVED)
+
+
+def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
+    """Whether a key is one of series that share few times; None if it is in doubt."""
+    if suggests(grid.names[key.position], "mode"):
+        return False
+    if _is_interleaved(key):
+        # A bare `id` may be a reading, such as the idle time in vmstat's report.
+        if (
+            key.named
+            and key.ids
+            and (grid.names[key.position] != "id" or key.worded or _in_turn(key))
+        ):
+            return True
+        if not (key.named and key.worded) and _has_one_clock(key, ticks):
+            return False
+        return _has_own_levels(grid, key) or (None if key.worded else False)
+    changes = np.diff(key.codes) != 0
+    if ticks is not None:
+        steps = np.diff(ticks)
+        back = steps < 0 if (steps < 0).sum() <= (steps > 0).sum() else steps > 0
+        if (back & changes).sum() >= max(1 if key.named else 2, back.sum() / 2, changes.sum() / 4):
+            return True
+    in_blocks = changes.sum() == key.distinct - 1
+    if not (in_blocks and key.named and (key.ids or key.worded)):
+        return False
+    if ticks is None:
+        return key.ids or None
+    return None if key.ids or key.distinct > 4 else False
+
+
+def _in_turn(key: Key) -> bool:
+    return bool(np.mean(key.codes[key.distinct :] == key.codes[: -key.distinct]) > 0.9)
+
+
+def _has_one_clock(key: Key, ticks: Ticks | None) -> bool:
+    """Whether rows come at even steps but the key's values in no fixed turn, as states do."""
+    if ticks is None:
+        return False
+    steps = np.diff(ticks)
+    even = np.mean(np.isclose(steps, np.median(steps), rtol=0.1)) > 0.9
+    return bool(even and not _in_turn(key))
+
+
+def _has_own_levels(grid: Grid, key: Key) -> bool:
+    """Whether the readings jump from row to row, but hardly within each value of the key."""
+    rows = min(grid.rows, max(2000, 20 * key.distinct))
+    order = np.argsort(key.codes[:rows], kind="stable")
+    calmer = []
+    for position, cells in enumerate(grid.columns[:30]):
+        if position != key.position and column_kind(cells) in ("whole", "number"):
+            numbers = pd.to_numeric(cells.iloc[:rows], errors="coerce").astype(float)
+            numbers = numbers.where(np.isfinite(numbers))
+            if (jumps := numbers.diff().abs().mean()) > 0:
+                calmer.append(numbers.iloc[order].diff().abs().mean() < 0.4 * jumps)
+    return rows >= 10 * key.distinct and bool(calmer) and bool(np.mean(calmer) >= 0.5)
+
+
+def find_cycle(grid: Grid, free: list[int]) -> tuple[list[int], Ticks | None]:
+    """A column that counts up and starts again, going by its name or by being the second."""
+    named = [position for position in free if suggests(grid.names[position], "cycle")]
+    second = [1] if {0, 1} <= set(free) and column_kind(grid.columns[0]) == "whole" else []
+    for position in (*named, *second):
+        numbers = numbers_if_any(grid.columns[position])
+        if numbers is None or len(numbers) < 2 or not np.isfinite(numbers).all():
+            continue
+        steps = np.diff(numbers)
+        counts = np.isin(steps, (0, 1)).mean() > 0.9 and not suggests(grid.names[1], "calendar")
+        if (position in named or counts) and (steps <= 0).any():
+            return [position], numbers
+    return [], None
+
+
+def orders(ticks: Ticks, series: Codes) -> bool:
+    """Whether there are several series, and the ticks run one way within each."""
+    steps = pd.Series(ticks).groupby(series).diff().dropna()
+    return bool(series.any() and max((steps > 0).mean(), (steps < 0).mean()) > 0.95)

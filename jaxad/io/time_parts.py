@@ -39,6 +39,11 @@ def _parts_named(names: tuple[str, ...]) -> dict[str, int]:
     return found
 
 
+def are_parts(names: tuple[str, ...]) -> bool:
+    """Whether these name parts of a time, all but one that may be a whole date or time of day."""
+    return len(_parts_named(names)) >= len(names) - 1
+
+
 def find_parts(grid: Grid, free: Sequence[int]) -> tuple[list[int], list[int]]:
     """The columns of numbers that make up a date, and those that make up a time of day."""
     named = _parts_named(tuple(grid.names[position] for position in free))

@@ -55,8 +55,10 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2]) if match else (cell, "")
 
 
-def is_known(unit: str) -> bool:
-    return unit in _SIZES or unit.endswith("/s")
+def is_quantity(cell: str) -> bool:
+    """Whether a cell is a number with a unit that is known, or is a rate."""
+    unit = split_unit(cell)[1]
+    return bool(unit) and (unit in _SIZES or unit.endswith("/s"))
 
 
 def is_measure(unit: str) -> bool:

@@ -296,7 +296,7 @@ def test_a_released_schema_reads_these_as_it_did(read, same):
     tags = {"value_column": "_value", "name_columns": ["__name__"]}
     table = released(prometheus("table", VALUES), "rows", columns=["table"], **tags)
     np.testing.assert_allclose(table.values[:, 0], VALUES.mean(axis=1))
-    same(released("a\n1.5 K\n300\n", "a", units={"a": "K"}).values, [[1.5], [300]])
+    same(released("a,b\n1.5 K,1\n300,2\n", "a", units={"a": "K"}).values, [[1.5], [300]])
     dated = "Year,Month,Day,a\n2025,1,6,5\n"
     assert released(dated, "a", columns=["Year", "Month", "Day", "a"]).time is None
 
@@ -430,7 +430,10 @@ def test_text_as_tools_write_it(content, expected, read, stream, same):
         ('{"series": [{"pointlist": [[1.7e12, 5]]}]}', "Datadog's JSON"),
         ('["2025-03-13", 1]\n["2025-03-14", 2]\n', "JSON with no names"),
         ("cpu=5 mem=7 at=noon\n" * 3, "key=value"),
-        ("".join("the pump " + "ran " * (i % 7) + "5\n" for i in range(40)), "one table"),
+        (
+            "".join(f"10:00:{i:02} pump {i}" + " ran" * (i % 7) + "\n" for i in range(40)),
+            "one table",
+        ),
         ("[[1, 2], [3, 4]]", "JSON with no names"),
         ("<html><table></table></html>", "HTML"),
         ('{"a": 1}\n' + '{"a":' * 17 + "1" + "}" * 17, "over 16 levels"),

@@ -54,6 +54,10 @@ _REFUSED = {
     rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive: unpack it",
     rb"(?s).{257}ustar(\0| +\0)": "a tar archive: unpack it",
 }
+_INFLUX = re.compile(
+    r"\s*(#(group|datatype|default),.*\n(#.*\n)*)?,(result,table|error,reference)\b"
+)
+_JSON_OBJECT = re.compile(r'^\s*\{\s*["}]', re.MULTILINE)
 _REFUSED_TEXT = {
     r"(?i)\A\s*<(\?xml|!doc|html)": f"XML or HTML: {_SAVE}",
     r"^(avg-cpu: +%user|Device:? +(tps|r/s|rrqm/s) )": (
@@ -119,18 +123,10 @@ def pipe_grids(file: IO[bytes], options: ReadOptions, expect: Schema) -> Iterato
 
 def _text_grids(text: Text, options: ReadOptions, expect: Schema | None) -> Iterator[Grid]:
     """Gather lines until they show their format and layout, and then parse each block."""
-    blocks, head = text.blocks(), ""
-    read: Callable[..., Iterator[Grid]] = delimited.grids
+    blocks, head, read = text.blocks(), "", delimited.grids
     for _, block in blocks:
-        head += block
-        start = head[: 2**14]
-        for pattern, what in _REFUSED_TEXT.items():
-            if re.search(pattern, start, re.MULTILINE):
-                raise JaxadError(f"this is {what}")
-        if json_text.is_json(start) or influx.is_influx(start):
-            read = json_text.grids if json_text.is_json(start) else influx.grids
-            break
-        if delimited.shows_layout(head, options, expect, text.live):
+        read = _text_format((head := head + block)[: 2**14])
+        if read is not delimited.grids or delimited.shows_layout(head, options, expect, text.live):
             break
     if not head.strip() and (text.live or text.notes):
         yield Grid([], [], False, text.notes)
@@ -143,6 +139,16 @@ def _text_grids(text: Text, options: ReadOptions, expect: Schema | None) -> Iter
         yield grid
     if text.notes:
         yield Grid([], [], False, text.notes, first_row=rows)
+
+
+def _text_format(start: str) -> Callable[..., Iterator[Grid]]:
+    for pattern, what in _REFUSED_TEXT.items():
+        if re.search(pattern, start, re.MULTILINE):
+            raise JaxadError(f"this is {what}")
+    objects = 2 * len(_JSON_OBJECT.findall(start)) > start.count("\n") or _JSON_OBJECT.match(start)
+    if objects or json_text.DOCUMENT.match(start):
+        return json_text.grids
+    return influx.grids if _INFLUX.match(start) else delimited.grids
 
 
 @contextlib.contextmanager

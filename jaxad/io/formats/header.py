@@ -11,7 +11,7 @@ from jaxad.io.formats import text
 from jaxad.io.formats.text import Record, usual_width
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
-from jaxad.io.units import split_unit
+from jaxad.io.units import is_quantity, split_unit
 from jaxad.notes import Note
 
 HEAD_ROWS = 200
@@ -129,7 +129,7 @@ def is_units(cells: Sequence[str], gaps: Collection[str], numeric: Iterable[int 
     numbers = [fold(cell) for cell, kind in zip(cells, kinds, strict=True) if kind == "number"]
     if len(cells) > 1 and {cell.strip() for cell in cells} - {""} == {"-"}:
         return True
-    words = {position for position, kind in enumerate(kinds) if kind == "word"}
+    words = {i for i, kind in enumerate(kinds) if kind == "word" and not is_quantity(cells[i])}
     if words.isdisjoint(numeric) or "time" in kinds:
         return False
     # A quantity without a dimension has the unit 1.

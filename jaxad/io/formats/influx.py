@@ -14,14 +14,7 @@ from jaxad.io.grid import Declared, Grid, name_columns
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 
-_START = re.compile(
-    r"\s*(#(group|datatype|default),.*\n(#.*\n)*)?,(result,table|error,reference)\b"
-)
 _HEADING = re.compile(r"^(#.*\n|,(?:result,table|error,reference)\b.*\n)", re.MULTILINE)
-
-
-def is_influx(start: str) -> bool:
-    return bool(_START.match(start))
 
 
 def grids(

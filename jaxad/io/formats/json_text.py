@@ -22,17 +22,11 @@ MOST_DEPTH = 16
 _LONGEST_LIST = 64  # A longer one is a series, and no part of a row.
 _TOO_DEEP = f"JSON that is nested over {MOST_DEPTH} levels deep, which is the limit"
 # A value that spans lines, a list, or a reply that holds a list of samples for each series.
-_DOCUMENT = re.compile(
+DOCUMENT = re.compile(
     r'\s*(\{\s*\n|\[\s*[][{\n]|\[[-\d"].*,.*\]\n|null\s*$'
     r'|\{.*("(result|error)Type"|"values": ?\[ ?\[))'
 )
-_OBJECT = re.compile(r'^\s*\{\s*["}]', re.MULTILINE)
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
-
-
-def is_json(start: str) -> bool:
-    objects = len(_OBJECT.findall(start))
-    return bool(_DOCUMENT.match(start) or _OBJECT.match(start) or 2 * objects > start.count("\n"))
 
 
 def grids(
@@ -43,7 +37,7 @@ def grids(
     alone = (
         not live and "\n" not in head.strip() and re.search(r"\[ ?\{" if expect else r"\[", head)
     )
-    if alone or _DOCUMENT.match(head[: 2**14]):
+    if alone or DOCUMENT.match(head[: 2**14]):
         yield _read_document("".join([head, *(block for _, block in blocks)]), options, expect)
         return
     for first, block in itertools.chain([(1, head)], blocks):

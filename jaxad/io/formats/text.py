@@ -274,8 +274,7 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | 
 
 
 def _is_value(cell: str) -> bool:
-    number, unit = units.split_unit(cell)
-    return kind_of(number if units.is_known(unit) else cell) != "word"
+    return kind_of(cell) != "word" or (not cell[-1].isdecimal() and units.is_quantity(cell))
 
 
 def _share_of_values(rows: Sequence[Sequence[str]]) -> float:
