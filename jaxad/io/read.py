@@ -28,7 +28,7 @@ Cells = Grid | np.ndarray
 
 _DEFAULTS = ReadOptions()
 _FAULTY_SHARE = 0.01
-_BLOCKS_AT_ONCE = 6
+_BLOCKS_AT_ONCE = 4
 
 
 def read_table(

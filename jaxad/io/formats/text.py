@@ -14,7 +14,7 @@ from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 3 * 2**20
 LONGEST_LINE = 2**24
 _MARKS = (  # UTF-32 comes first, since its mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
