@@ -82,6 +82,15 @@ COMMANDS = {
         (1, 1),
         _LEVELS,
     ),
+    "watch": Command(
+        "watching",
+        "MODEL --prometheus=URL --query=PROMQL",
+        "Score a Prometheus query as it goes, and serve the alarms at /metrics.",
+        (options.Watching, options.Resuming, options.Sensitivity, options.Alarms),
+        (1, 1),
+        "With no state, scoring begins 256 steps ago, or at --start. Of the other reading flags it"
+        " takes those that say how --fit should treat the series, such as --group_column.",
+    ),
     "evaluate": Command(
         "evaluation",
         "MODEL DATA.csv --label_column=NAME",

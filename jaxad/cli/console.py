@@ -14,6 +14,8 @@ from typing import Any, NoReturn, TextIO
 from jaxad.errors import DivergenceError, JaxadError, JaxadWarning
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# A URL's login and its parameters. One that was taken for a path has lost a slash.
+_SECRETS = re.compile(r"\b(https?://?)(?:\S*@)?([^\s?']*)(?:\?[^\s']*)?")
 
 
 class NothingScored(JaxadError):
@@ -115,8 +117,8 @@ def one_line(error: Exception) -> str:
 
 
 def printable(text: object) -> str:
-    """The text with control characters escaped: a user's file must not steer the terminal."""
-    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], str(text))
+    """The text without a URL's secrets, or control characters that would steer the terminal."""
+    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], _SECRETS.sub(r"\1\2", str(text)))
 
 
 def _print(text: object, file: TextIO) -> None:

@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class Loaded(NamedTuple):
     levels: Levels
     reading: ReadOptions
     alarms: AlarmOptions
+    saved: Mapping[str, Any] = {}  # the parameters that were chosen in training
 
     @property
     def tags(self) -> list[str]:
@@ -65,6 +66,7 @@ def load(request: Request, labelled: bool = False) -> Loaded:
         levels(request, type(method), typed),
         reading if labelled else detector.unlabelled(reading),
         AlarmOptions.among(saved | request.given),
+        saved,
     )
 
 

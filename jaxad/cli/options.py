@@ -88,6 +88,28 @@ class Resuming(Settings):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Watching(Settings):
+    """What `watch` asks, and where its findings go."""
+
+    prometheus: str = setting(
+        "", "The server's URL, with any USER:PASSWORD@. Or set PROMETHEUS_URL."
+    )
+    query: str = setting("", "The series to watch, in PromQL.")
+    token_file: str = setting("", "A file that holds a bearer token for the server.")
+    listen: str = setting("127.0.0.1:9300", "Where to serve /metrics, as PORT or HOST:PORT.")
+    step: str = setting(
+        "", "The time between rows. Unless given, it is training's, or 1m for --fit."
+    )
+    delay: str = setting("", "The time that samples get to arrive: two steps, and 30s at most.")
+    fit: str = setting("", "If MODEL does not exist, learn it from this much history, such as 7d.")
+    refit: str = setting("", "Keep training again on this much history. It implies --fit.")
+    refit_every: str = setting(
+        "", "The time between those fits: a seventh of --refit unless given."
+    )
+    out: str = setting("", "A CSV file to add each scored row to, or - for standard output.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Scanning(Settings):
     """What `scan` takes besides the flags of `detect`."""
 

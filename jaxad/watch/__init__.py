@@ -1,0 +1,1 @@
+"""The parts of `jaxad watch`: asking Prometheus, scoring its replies, and serving the results."""
