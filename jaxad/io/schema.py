@@ -16,11 +16,6 @@ from jaxad.notes import Note
 MAX_CHANNELS = 10_000
 MAX_GROUPS = 10_000
 _FORMAT = 3
-_LISTS = {
-    *("channels", "columns", "optional_columns", "time_columns", "blank", "na_values"),
-    *("group_columns", "name_columns", "counters", "ignored", "turned_off"),
-    *("multiples", "truths", "further_values"),
-}
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class Schema:
         blank: the channels that had no reading, in which a word is no error.
         header: whether the file had a header. This and the rest settle only what is in doubt.
         version: 1 for a schema from before tables were reshaped, so that they still are not.
-        zone: that of the times, as `timeline.zone_name` gives it.
+        zone: that of the times, as `parse_times.zone_name` gives it.
         group_columns: for a fleet, the columns that say which group a row belongs to.
         name_columns: for a long table, the columns that name the series of `value_column`.
         further_values: a long table's other columns of readings.
@@ -132,7 +127,8 @@ class Schema:
             if data.get("format", 1) > _FORMAT:
                 raise JaxadError("the columns were saved by a newer jaxad: upgrade it")
             given = {one.name: data[one.name] for one in fields(cls) if one.name in data}
-            for name in given.keys() & _LISTS:
+            lists = {one.name for one in fields(cls) if str(one.type).startswith("tuple")}
+            for name in given.keys() & lists:
                 given[name] = (
                     None if name == "truths" and given[name] is None else _words(given[name])
                 )
@@ -261,4 +257,13 @@ def check_channels(count: int) -> None:
         raise JaxadError(
             f"about {count:,} channels is over the limit of {MAX_CHANNELS:,}: choose some with"
             " --columns=, or transpose the table if its rows are the channels"
+        )
+
+
+def check_series(count: int, column: str, long: bool) -> None:
+    what, flag = ("channels", "name") if long else ("groups", "group")
+    if count > (limit := MAX_CHANNELS if long else MAX_GROUPS):
+        raise JaxadError(
+            f"column {column!r} has {count:,} different values, which is over the limit of"
+            f" {limit:,} {what}: export fewer, or set --{flag}_column= to another column or none"
         )

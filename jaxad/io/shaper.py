@@ -4,9 +4,9 @@ A whole table, the blocks of a file and the lines of a stream all pass through `
 is why they give the same rows.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,12 @@ from jaxtyping import Float
 from jaxad.errors import JaxadError
 from jaxad.io import clock, merging
 from jaxad.io.cells import quoted
-from jaxad.io.clock import Rows, State
+from jaxad.io.clock import PER_SECOND, Axis, Rows, State, is_newest_first, select_ranges, ticks_of
 from jaxad.io.column_names import listed
 from jaxad.io.counters import LastCount, rates
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema, Table
 from jaxad.io.sentinels import is_code
-from jaxad.io.timeline import PER_SECOND, Axis, is_newest_first, select_ranges, ticks_of
 from jaxad.io.units import parse_step, step_text
 from jaxad.notes import Note, summed
 
@@ -45,6 +44,13 @@ def rows_of(table: Table) -> Shaped:
     ticks, axis = (np.full(count, np.nan), None) if table.time is None else ticks_of(table.time)
     columns = (table.time_text, table.labels, table.channel, table.groups, table.stretch)
     return Shaped(Rows(table.values, ticks, np.arange(count), *columns), axis, [])
+
+
+def _check_times(rows: Rows, axis: Axis | None) -> None:
+    if axis is None:
+        raise JaxadError("long tables and --resample= need times: set --time_column=")
+    if axis.kind == "m" and (np.diff(rows.ticks) < 0).any():
+        raise JaxadError("times of day start again, so --resample= needs the dates as well")
 
 
 class Shaper:
@@ -75,7 +81,14 @@ class Shaper:
 
     def init(self) -> State:
         """The state before any row. Only once `call` has been raised does it remember rows."""
-        return {"call": 0, "axis": None, "steps": [], "usual": None, "groups": {}}
+        return {
+            "call": 0,
+            "axis": None,
+            "steps": [],
+            "usual": None,
+            "alignment": self.schema.alignment,
+            "groups": {},
+        }
 
     def step(
         self, state: State, table: Table, last: bool = False, may_turn: bool = True
@@ -121,12 +134,18 @@ class Shaper:
         self, state: State, given: Shaped, place: Callable[[int], str], last: bool
     ) -> tuple[State, Shaped]:
         """The rest of `step`, for what `select` gave."""
-        rows, notes, merger, groups = given.rows, list(given.notes), self.merger, state["groups"]
+        rows, notes, groups = given.rows, list(given.notes), state["groups"]
         axis = given.axis if rows.size or not state["axis"] else Axis.restored(state["axis"])
-        merged = rows.channel is not None or bool(merger.resample)
+        merged = rows.channel is not None or bool(self.merger.resample)
+        is_first = merged and rows.size and not groups
         if merged and rows.size:
-            merger = self._checked_merger(rows, axis, is_whole=last and not groups)
-            notes += merger.notes(rows) if last and not groups else []
+            _check_times(rows, axis)
+        if is_first and axis and not state["alignment"]:
+            # Series that met in training may no longer, which enough readings show.
+            is_enough = last or rows.size >= _FEWEST_STEPS * len(self.schema.channels)
+            state = state | {"alignment": self.alignment(rows, axis) if is_enough else None}
+        merger = self._merger(state)
+        notes += merger.notes(rows) if is_first and last else []
         if not last and rows.stretch is not None:
             rows = rows._replace(stretch=None)  # A series that goes on is not parted.
         runs = rows.runs()
@@ -142,7 +161,8 @@ class Shaper:
             if part.size:
                 groups[name]["before"] = float(part.ticks[-1])
                 merged |= "merging" in groups[name]
-                part = part._replace(groups=np.full(part.size, name, object) if name else None)
+                if name:
+                    part = part._replace(groups=np.full(part.size, name, object))
                 ready.append((own.get("before", math.nan), part))
             if last:
                 del groups[name]
@@ -153,9 +173,11 @@ class Shaper:
             for text in [text for text in rows.text[:100] if isinstance(text, str) and text][:1]:
                 kind = f"times like {quoted(text)} were not understood"
                 notes.append(Note(kind, detail="see --time_format="))
-        width, none = len(self.schema.channels), rows.take(slice(0))
-        none = none._replace(values=np.zeros((0, width)), channel=None)
-        rows = clock.joined([none, *(part for _, part in ready)])
+        if ready:
+            rows = clock.joined([part for _, part in ready])
+        else:
+            none = np.zeros((0, len(self.schema.channels)))
+            rows = rows.take(slice(0))._replace(values=none, channel=None)
         if len(ready) > 1:
             as_given = np.where(
                 rows.numbers < 0, -np.inf, rows.numbers * (-1) ** given.newest_first
@@ -163,14 +185,9 @@ class Shaper:
             rows = rows.take(np.argsort(rows.ticks if merged else as_given, kind="stable"))
         return state, Shaped(rows, axis, summed(notes), given.newest_first and not merged, merged)
 
-    def _checked_merger(self, rows: Rows, axis: Axis | None, is_whole: bool) -> merging.Merger:
-        if axis is None:
-            raise JaxadError("long tables and --resample= need times: set --time_column=")
-        if axis.kind == "m" and (np.diff(rows.ticks) < 0).any():
-            raise JaxadError("times of day start again, so --resample= needs the dates as well")
-        if is_whole and not self.merger.alignment:
-            return dataclasses.replace(self.merger, alignment=self.alignment(rows, axis))
-        return self.merger
+    def _merger(self, state: State) -> merging.Merger:
+        is_trained = state["alignment"] == self.merger.alignment
+        return self.merger if is_trained else replace(self.merger, alignment=state["alignment"])
 
     def alignment(self, rows: Rows, axis: Axis) -> float | None:
         """The step on which a long table's series can meet, or None if they need none."""
@@ -280,7 +297,7 @@ class Shaper:
     def newest(self, state: State, group: str) -> tuple[float, Any] | None:
         """The tick and the text of a group's latest time step, if that is still open."""
         own = state["groups"].get(group, {}).get("merging", {})
-        return self.merger.newest(own, Axis.restored(state["axis"])) if own else None
+        return self._merger(state).newest(own, Axis.restored(state["axis"])) if own else None
 
     def waiting(self, state: State) -> list[Note]:
         """A note on the time steps that wait for a late series, if any do."""
