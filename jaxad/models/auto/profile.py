@@ -77,7 +77,7 @@ def cross_validate(
             sharpness[index] = (recipe.usual(squares) + recipe.floor) ** -2
             if recipe.regresses_all:
                 continue
-            # Peers must tell more than the mean does, and a flag's past tells only that it switched.
+            # Peers must tell more than the mean, and a flag's past tells only that it switched.
             if view.kind == "peers":
                 sharpness[index] *= squares.mean(axis=0) < recipe.gain**2 * variance
             elif view.kind == "past":
