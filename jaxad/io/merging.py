@@ -96,6 +96,17 @@ class Merger:
             state |= {"closed": float(rows.ticks[-1]), "scored": scored}
         return state, rows, notes
 
+    def check_size(self, steps: int, readings: int) -> None:
+        """Refuse a long table that is nearly all gaps, before it fills the memory."""
+        width = len(self._is_state)
+        limit = min(MAX_CELLS, max(_FREE_CELLS, _CELLS_A_READING * readings))
+        if steps * width > limit:
+            raise JaxadError(
+                f"{width:,} series at {steps:,} times is over the limit of {limit:,} cells"
+                f" for {readings:,} readings: set --group_column= if the series are machines,"
+                " choose some with --columns=, or take a longer step with --resample="
+            )
+
     def newest(self, state: State, axis: Axis) -> tuple[float, Any] | None:
         """The tick and the text of the latest step that is open, if one is."""
         if not state.get("open"):
@@ -170,13 +181,7 @@ class Merger:
         if rows.channel is None:
             values = _averaged(rows.values, first, self._is_state)
         else:
-            limit = min(MAX_CELLS, max(_FREE_CELLS, _CELLS_A_READING * rows.size))
-            if len(ticks) * width > limit:
-                raise JaxadError(
-                    f"{width:,} series at {len(ticks):,} times is over the limit of {limit:,} cells"
-                    f" for {rows.size:,} readings: set --group_column= if the series are machines,"
-                    " choose some with --columns=, or take a longer step with --resample="
-                )
+            self.check_size(len(ticks), rows.size)
             cells = row * width + rows.channel
             order = np.argsort(cells, kind="stable")
             filled, edges = np.unique(cells[order], return_index=True)

@@ -22,7 +22,8 @@ def reshape(table: Table, options: ReadOptions, training: bool) -> Table:
     if training:
         learnt: list[Note] = []
         shaper = Shaper(
-            _learn(given.rows._replace(stretch=None), given.axis, shaper, learnt), options
+            _learn(given.rows._replace(stretch=None, text=None), given.axis, shaper, learnt),
+            options,
         )
         given = given._replace(notes=given.notes + learnt)
     _, (rows, axis, found, newest_first, merged) = shaper.shape(
@@ -59,6 +60,12 @@ def reshape(table: Table, options: ReadOptions, training: bool) -> Table:
 def _learn(rows: Rows, axis: Axis | None, shaper: Shaper, notes: list[Note]) -> Schema:
     """The schema, with all that later tables must have done to them as well."""
     schema, options, merger = shaper.schema, shaper.options, shaper.merger
+    step, longest = None, None
+    if axis:
+        merger = dataclasses.replace(merger, alignment=shaper.alignment(rows, axis))
+        step, longest = usual_steps(merger.steps(rows.ticks), _series(rows))
+        if rows.channel is not None and rows.groups is None:
+            merger.check_size(len(np.unique(merger.steps(rows.ticks))), rows.size)
     if not options.is_off("sentinels"):
         places = {schema.channels[channel]: at for channel, at in rows.by_channel().items()}
         sentinels, found = find_sentinels(
@@ -75,10 +82,6 @@ def _learn(rows: Rows, axis: Axis | None, shaper: Shaper, notes: list[Note]) -> 
     else:
         counters = _find_counters(rows, schema, notes)
     names = tuple(schema.channels[channel] for channel in counters)
-    step, longest = None, None
-    if axis:
-        merger = dataclasses.replace(merger, alignment=shaper.alignment(rows, axis))
-        step, longest = usual_steps(merger.steps(rows.ticks), _series(rows))
     if names:
         per = "row" if not (step and axis) else "second" if axis.timed else "unit of time"
         kind = f"counters became rates per {per}, which their first rows lack"

@@ -73,6 +73,32 @@ def load_arrays(path: Path) -> PyTree[np.ndarray]:
             raise JaxadError(f"{path} is damaged: its arrays cannot be read") from error
 
 
+class _PythonThreadsOnly:
+    """Standard error, less what is written by threads that Python did not start."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        is_foreign = threading.current_thread().name.startswith("Dummy-")
+        return len(text) if is_foreign else self._stream.write(text)
+
+
+@contextlib.contextmanager
+def _without_late_tracebacks() -> Iterator[None]:
+    """Once a write has failed, TensorStore's threads print a traceback for each that ends later."""
+    with contextlib.redirect_stderr(sys.stderr and _PythonThreadsOnly(sys.stderr)):  # type: ignore[type-var]
+        try:
+            yield
+        except Exception:
+            time.sleep(_LATE_SECONDS)
+            raise
+
+
+@_without_late_tracebacks()
 def _orbax_save(path: Path, tree: PyTree[np.ndarray], compressed: bool) -> None:
     import orbax.checkpoint as ocp  # slow to import, and most commands never need it
 
@@ -105,32 +131,8 @@ def _orbax_load(path: Path) -> PyTree[np.ndarray]:
 def _call_orbax(function: Callable[..., Any], *arguments: Any) -> Any:
     """Make one call at a time, without changing the caller's event loop or logging."""
     # Orbax unsets the event loop of the thread that calls it, so it gets a thread of its own.
-    with (
-        _ORBAX_LOCK,
-        _logging_left_alone(),
-        _without_late_tracebacks(),
-        concurrent.futures.ThreadPoolExecutor(1) as pool,
-    ):
+    with _ORBAX_LOCK, _logging_left_alone(), concurrent.futures.ThreadPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()
-
-
-@contextlib.contextmanager
-def _without_late_tracebacks() -> Iterator[None]:
-    """Once a write has failed, TensorStore prints a traceback for each that ends after it."""
-    show = sys.excepthook
-
-    def show_others(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        if str(error) != "Event loop is closed":
-            show(kind, error, trace)
-
-    sys.excepthook = show_others
-    try:
-        yield
-    except Exception:
-        time.sleep(_LATE_SECONDS)
-        raise
-    finally:
-        sys.excepthook = show
 
 
 @contextlib.contextmanager

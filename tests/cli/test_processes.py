@@ -65,7 +65,8 @@ def test_a_full_disk_gives_one_line_that_names_the_folder():
         "sys.exit(main(['fit', 'train.csv', '--out=full']))"
     )
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | ENVIRONMENT, capture_output=True, text=True
+        [sys.executable, "-Bc", code], env=os.environ | ENVIRONMENT, capture_output=True, text=True
     )
-    [line] = done.stderr.splitlines()
+    assert done.stderr.count("\n") == 1, done.stderr
+    line = done.stderr
     assert done.returncode == 2 and line.startswith("error:") and "'full'" in line

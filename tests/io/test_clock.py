@@ -259,8 +259,9 @@ def test_a_frame_s_impossible_row_keeps_its_place_among_the_results():
         np.testing.assert_array_equal(np.delete(found, dropped), np.delete(rows.flow, dropped))
 
 
-def test_many_short_lived_series_are_refused_before_they_fill_memory():
-    times = pd.date_range("2025-01-01", periods=30_000, freq="s")
-    frame = pd.DataFrame({"time": times, "tag": np.arange(30_000) // 4, "value": 1.5})
-    with pytest.raises(JaxadError, match=r"7,500 series at 30,000 times.*--group_column="):
+def test_many_short_lived_series_are_refused_before_they_fill_memory(monkeypatch):
+    monkeypatch.setattr("jaxad.io.merging._FREE_CELLS", 1000)
+    times = pd.date_range("2025-01-01", periods=600, freq="s")
+    frame = pd.DataFrame({"time": times, "tag": np.arange(600) // 4, "value": 1.5})
+    with pytest.raises(JaxadError, match=r"150 series at 600 times.*--group_column="):
         table_from_frame(frame, ReadOptions(name_column="tag"))
