@@ -24,18 +24,19 @@ from jaxad.notes import warn
 from jaxad.pipeline.alarms import AlarmOptions, Findings, explanation_columns
 from jaxad.pipeline.fitted import SCANNING_MODEL, FittedDetector, combinations
 from jaxad.pipeline.learn import learn_tables, learn_to_scan
+from jaxad.pipeline.lessons import normal_ranges, require_rows
 from jaxad.pipeline.monitor import Monitor, detect
 from jaxad.pipeline.notes import alarm_rate_warning
 from jaxad.report import render
 from jaxad.saving import detectors, run_folder
 from jaxad.saving.files import write_text
-from jaxad.stream import Stream
+from jaxad.stream import Stream, interval_frame
 
 PathLike = str | os.PathLike[str]
 # These reading options describe files, which the Python interface is never given.
 FILE_OPTIONS = ("encoding", "delimiter", "header_row", "sheet")
 READING = tuple(f.name for f in dataclasses.fields(ReadOptions) if f.name not in FILE_OPTIONS)
-ALARMS = ("gap", "direction", "min_rows", "missing", "explain")
+ALARMS = ("gap", "direction", "min_rows", "min_change", "missing", "explain", "incidents")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,6 +48,7 @@ class Parameters(NamedTuple):
     reading: ReadOptions
     alarms: AlarmOptions
     state_file: Path | None
+    normal: tuple[str, ...]
 
     @classmethod
     def of(cls, model: str | Method, seed: int, scored: Any = None, **given: Any) -> "Parameters":
@@ -55,12 +57,13 @@ class Parameters(NamedTuple):
             raise JaxadError(f"seed must be a whole number, not {seed!r}")
         own = vars(model) if isinstance(model, Method) else {}
         state_file = None if "state" in own else state_path(given.pop("state", None))
+        normal = () if "normal" in own else normal_ranges(given.pop("normal", None))
         reading, alarms = (
             {name: given.pop(name) for name in names if name in given and name not in own}
             for names in (READING, ALARMS)
         )
         method = make_method(model, **given)
-        return cls(method, ReadOptions(**reading), AlarmOptions.among(alarms), state_file)
+        return cls(method, ReadOptions(**reading), AlarmOptions.among(alarms), state_file, normal)
 
     def values(self) -> dict[str, Any]:
         """Every keyword's value, defaults included."""
@@ -143,7 +146,7 @@ class Detector:
         seed: fixes every random choice.
         **settings: any setting of the method, such as `window`, `risk` or `follow_drift`; `scored`,
             the channels that count; the alarm options of `intervals`; the `state` file of `stream`;
-            and reading options, such as `group_column`, `counters`, `resample` and `exclude`.
+            the `normal` of `fit`; and reading options, such as `group_column` and `exclude`.
 
     Examples:
         >>> rows = np.random.default_rng(0).normal(size=(1200, 3))
@@ -184,7 +187,7 @@ class Detector:
         return self._state is not None
 
     @accepts_x
-    def fit(self, train: Any, y: Any = None, *, params: Any = None) -> Self:
+    def fit(self, train: Any, y: Any = None, *, params: Any = None, normal: Any = None) -> Self:
         """Learn from normal data, and warn of any stretches that were set aside as faults.
 
         Args:
@@ -193,6 +196,8 @@ class Detector:
             params: weights for a neural method to start from, in the form of `model_.params`.
                 With `epochs=0` they stay as they are, and only the scaling and the threshold
                 are learnt.
+            normal: ranges of rows that are healthy however they look, as pairs or `FROM..TO`.
+                Their channels may do the same again, also after `partial_fit`.
 
         Returns:
             This detector.
@@ -202,10 +207,10 @@ class Detector:
             >>> Detector("pca").fit(pd.DataFrame(rows, columns=["heat", "flow"])).channels_
             ('heat', 'flow')
         """
-        return self._learn(train, None, params)
+        return self._learn(train, None, normal, params)
 
     @accepts_x
-    def partial_fit(self, train: Any, y: Any = None) -> Self:
+    def partial_fit(self, train: Any, y: Any = None, *, normal: Any = None) -> Self:
         """Learn from more normal data, without starting afresh.
 
         A neural method keeps its scaling, trains on for `epochs` epochs on the new data, and takes
@@ -216,6 +221,7 @@ class Detector:
         Args:
             train: data with the earlier data's channels.
             y: ignored.
+            normal: as for `fit`.
 
         Returns:
             This detector.
@@ -225,7 +231,7 @@ class Detector:
             >>> Detector("pca").fit(rows[:300]).partial_fit(rows[300:]).decision_scores_.shape
             (200,)
         """
-        return self._learn(train, self._state)
+        return self._learn(train, self._state, normal)
 
     @accepts_x
     def decision_function(self, x: Any) -> Float[np.ndarray, " time"]:
@@ -334,10 +340,11 @@ class Detector:
             x: as for `decision_function`.
             gap: join alarms across at most this many quiet rows.
             **options: `direction="up"` or `"down"` keeps one kind of alarm; `min_rows` drops
-                intervals of fewer alarms; `missing=True` adds intervals for missing rows; and
-                `explain=True` adds the columns `direction`, `value`, `expected_low` and
-                `expected_high`, for the first channel. Also any scoring setting, such as `risk`
-                or `follow_drift`.
+                intervals of fewer alarms, and `min_change={"errors": 5, "load": "10%"}` smaller
+                changes; `missing=True` adds intervals for missing rows; `explain=True` adds the
+                columns `direction`, `value`, `expected_low` and `expected_high`, for the worst
+                channel; and `incidents=True` adds `id`, `status`, `kind` and `first_channel`.
+                Also any scoring setting, such as `risk` or `follow_drift`.
 
         Returns:
             A line for each interval: `group` in a fleet; `start` and `stop`, its first and last
@@ -508,7 +515,7 @@ class Detector:
         return dataclasses.asdict(self._learnt().fitted.method)
 
     def _every_parameter(self) -> dict[str, Any]:
-        return {"scored": None, "state": None} | self._parsed.values() | self._params
+        return {"scored": None, "state": None, "normal": None} | self._parsed.values() | self._params
 
     def _learnt(self) -> FittedDetector:
         if self._state is None:
@@ -531,10 +538,14 @@ class Detector:
         self._state = dataclasses.replace(learnt, training=outcome)
         return outcome
 
-    def _learn(self, train: Any, earlier: FittedDetector | None, params: Any = None) -> Self:
+    def _learn(self, train: Any, earlier: FittedDetector | None, normal: Any, params: Any = None) -> Self:
         tables = read_tables(train, self._parsed.reading, earlier.schema if earlier else None)
         seed, scored = int(self._params["seed"]), self._params.get("scored")
-        learnt = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params)
+        if normal := normal_ranges(normal):
+            require_rows(tables, normal)
+        # The detector's own ranges are for every fit, so this one's rows may lack them.
+        normal += self._parsed.normal
+        learnt = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params, normal=normal)
         for table in tables:
             warn([*table.notes, *learnt.repairs(table)])
         warn(learnt.notes)
@@ -610,16 +621,8 @@ def _score_frame(learnt: FittedDetector, table: Table, options: AlarmOptions) ->
 def _interval_frame(found: Findings, table: Table, options: AlarmOptions) -> pd.DataFrame:
     """A line for each interval, with the columns of `jaxad detect`."""
     when = pd.RangeIndex(len(table.values)) if table.time is None else table.time
-    intervals, columns = found.intervals, dict[str, Any]()
-    if table.groups is not None:
-        columns["group"] = pd.Series([one.group for one in intervals], dtype=object)
-    columns["start"] = when.take([one.start for one in intervals])
-    columns["stop"] = when.take([one.stop for one in intervals])
-    columns["peak"] = np.array([one.peak for one in intervals], float)
-    columns["channels"] = pd.Series([one.named(table.channels) for one in intervals], dtype=object)
-    if options.explain:
-        columns |= explanation_columns([one.explanation for one in intervals])
-    return pd.DataFrame(columns)
+    times = when.take([row for one in found.intervals for row in (one.start, one.stop)])
+    return interval_frame(found.intervals, times, table.channels, table.groups is not None, options)
 
 
 def _joined(x: Any, frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -683,9 +686,11 @@ def scan(frame: Any, *, report: PathLike | None = None, **settings: Any) -> pd.D
     if "model" in settings:
         raise JaxadError(f"scan always uses {SCANNING_MODEL}: for another model, use Detector")
     seed = settings.pop("seed", 0)
-    method, reading, options, state_file = Parameters.of(SCANNING_MODEL, seed, **settings)
+    method, reading, options, state_file, normal = Parameters.of(SCANNING_MODEL, seed, **settings)
     if state_file:
         raise JaxadError("scan reads the whole table at once, so it keeps no state: drop state")
+    if normal:
+        raise JaxadError("normal teaches a detector that is kept: use Detector.fit, or exclude")
     [table] = read_tables(frame, reading, None)
     learnt = learn_to_scan(method, table, int(seed), settings.get("scored"))
     found = detect(learnt, table, options, ranges=report is not None)

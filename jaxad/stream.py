@@ -1,6 +1,7 @@
 """Scoring rows as they arrive, in constant memory."""
 
 import math
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,36 @@ from jaxtyping import Float
 
 from jaxad.errors import JaxadError
 from jaxad.io import Reader
+from jaxad.io.clock import Axis
 from jaxad.notes import Note, warn
-from jaxad.pipeline.alarms import explanation_columns
+from jaxad.pipeline.alarms import AlarmOptions, explanation_columns
+from jaxad.pipeline.incidents import incident_columns
+from jaxad.pipeline.intervals import Interval, latest_of
 from jaxad.pipeline.monitor import Monitor, Step
 from jaxad.pipeline.notes import look_ahead_note, news, silence_notes
 from jaxad.saving.state_file import StateFile
+
+
+def interval_frame(
+    intervals: Sequence[Interval],
+    times: pd.Index,
+    names: Sequence[str],
+    grouped: bool,
+    options: AlarmOptions,
+) -> pd.DataFrame:
+    """The columns of `jaxad detect`. `times` has each interval's start and then its stop."""
+    columns = dict[str, Any]()
+    if grouped:
+        columns["group"] = pd.Series([one.group for one in intervals], dtype=object)
+    columns |= {"start": times[::2], "stop": times[1::2]}
+    columns["peak"] = np.array([one.peak for one in intervals], float)
+    columns["channels"] = pd.Series([one.named(names) for one in intervals], dtype=object)
+    if options.explain:
+        columns |= explanation_columns([one.explanation for one in intervals])
+    if options.incidents:
+        texts = incident_columns(intervals, names)
+        columns |= {name: pd.Series(column, dtype=object) for name, column in texts.items()}
+    return pd.DataFrame(columns)
 
 
 class Stream:
@@ -66,6 +92,23 @@ class Stream:
         method looks ahead, or if a state file has seen some of the rows.
         """
         return None if self._axis is None else self._axis.to_index(self._ticks)
+
+    @property
+    def incidents(self) -> pd.DataFrame:
+        """The incidents that have not recovered, and those that the latest rows have changed.
+
+        It has the columns of `Detector.intervals`, and needs a stream with `incidents=True`.
+        """
+        monitor, stored = self._monitor, self._state["rows"]["axis"]
+        if not monitor.options.incidents:
+            raise JaxadError("this stream follows no incidents: start it with incidents=True")
+        found = latest_of([*self._changed, *monitor.incidents(self._state)])
+        times = pd.Index([row for one in found for row in (one.start, one.stop)], dtype=int)
+        if stored:
+            ticks = [tick for one in found for tick in (one.start_tick, one.stop_tick)]
+            times = Axis.restored(stored).to_index(np.array(ticks, float))
+        names, grouped = monitor.detector.schema.channels, monitor.detector.is_fleet
+        return interval_frame(found, times, names, grouped, monitor.options)
 
     def update(self, rows: Any) -> Float[np.ndarray, " time"]:
         """Take in the next rows.
@@ -127,7 +170,7 @@ class Stream:
         groups = [] if rows.groups is None else list(rows.groups)
         self.groups, self._group = groups[order], groups[-1] if groups else self._group
         self._ticks, self._axis = rows.ticks[order], step.axis
-        self.explanation = {}
+        self.explanation, self._changed = {}, found.intervals
         if self._monitor.options.explain and found.explanation is not None:
             self.explanation = explanation_columns(found.explanation[order])
         return found.scores[order]

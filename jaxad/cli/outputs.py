@@ -16,6 +16,7 @@ from jaxad.cli.console import NothingScored
 from jaxad.cli.csv_cells import cell, cells
 from jaxad.errors import JaxadError
 from jaxad.pipeline.alarms import AlarmOptions, explanation_columns
+from jaxad.pipeline.incidents import incident_columns
 from jaxad.pipeline.intervals import MISSING_ROWS, Interval
 from jaxad.pipeline.monitor import Step
 from jaxad.saving import storage
@@ -155,11 +156,12 @@ def interval_lines(
     varied: Sequence[dict[str, Any]],
     names: Sequence[str],
     grouped: bool,
-    explain: bool,
+    options: AlarmOptions,
 ) -> Iterator[str]:
     """The CSV of `detect` and `scan`. `varied` has each level's own settings, as last columns."""
     titles = ["group"] if grouped else []
-    titles += ["start", "stop", "peak", "channels", *(_EXPLANATION if explain else ()), *varied[0]]
+    titles += ["start", "stop", "peak", "channels", *_EXPLANATION * options.explain]
+    titles += [*(incident_columns([], names) if options.incidents else ()), *varied[0]]
     yield ",".join(titles) + "\n"
     for found, settings in zip(levels, varied, strict=True):
         columns = [cells([one.group or "" for one in found])] if grouped else []
@@ -169,8 +171,10 @@ def interval_lines(
             _number_cells(np.array([one.peak for one in found], float)),
             [channels_cell(one.named(names)) for one in found],
         ]
-        if explain:
+        if options.explain:
             columns += _explanation_cells([one.explanation for one in found])
+        if options.incidents:
+            columns += map(cells, incident_columns(found, names).values())
         for row in zip(*columns, strict=True):
             yield ",".join([*row, *map(str, settings.values())]) + "\n"
 

@@ -432,22 +432,22 @@ def disorder(
     return steps, notes
 
 
-def absent_rows(
+def elapsed(
     state: State, ticks: Ticks, schema: Schema, dated: bool
 ) -> tuple[State, Float[np.ndarray, " time"]]:
-    """How many rows are absent just before each. A late row neither ends a hole nor begins one."""
+    """The seconds before each row. A late row neither ends a hole nor begins one."""
     before = np.concatenate([[state.get("tick", math.nan)], ticks[:-1]])
     front = np.fmax.accumulate(np.concatenate([[state.get("front", math.nan)], ticks]))
     # A front that stays more than a day ahead was a wrong date.
     from_front = (
         ((ticks > front[:-1]) | (front[:-1] - before < DAY)) & (before < front[:-1]) & dated
     )
-    elapsed = (ticks - np.where(from_front, front[:-1], before)) / PER_SECOND
+    seconds = (ticks - np.where(from_front, front[:-1], before)) / PER_SECOND
     steps = state.get("steps", [])
     if not schema.step:  # Training left no step, so the series' own first steps give one.
-        steps = steps + elapsed[elapsed > 0][: _FIRST_STEPS - len(steps)].tolist()
+        steps = steps + seconds[seconds > 0][: _FIRST_STEPS - len(steps)].tolist()
     state = {"tick": float(ticks[-1]), "front": float(front[-1]), "steps": steps}
-    return state, rows_within(state, elapsed, schema)
+    return state, seconds
 
 
 def rows_within(state: State, seconds: np.ndarray, schema: Schema) -> np.ndarray:

@@ -13,8 +13,8 @@ from jaxad.errors import JaxadError
 from jaxad.io.clock import State
 from jaxad.models.base.method import Errors, Scores
 from jaxad.notes import Note
+from jaxad.pipeline import lessons
 from jaxad.pipeline.intervals import (
-    LEAST_SHARE,
     MAX_ATTRIBUTED,
     MISSING_ROWS,
     Evidence,
@@ -23,6 +23,7 @@ from jaxad.pipeline.intervals import (
     worst_channels,
 )
 from jaxad.pipeline.model import FittedModel
+from jaxad.pipeline.sifting import LeastChange, Sieve, min_change_text
 from jaxad.thresholds import Spot
 
 _SIGNS = {"both": 0, "up": 1, "down": -1}
@@ -37,16 +38,21 @@ class AlarmOptions:
             it to the method.
         direction: "up" or "down" keeps only the alarms of channels that are too high, or too low.
         min_rows: the threshold crossings that an interval needs. A row alarms once it has them.
+        min_change: how far a reading must be from the middle of its expected range, in its own
+            units or in percent: one size, or one for each of some channels. It is kept as text.
         missing: whether missing rows raise an alarm.
         explain: whether to give the first channel's direction, value and expected range.
+        incidents: whether to give each interval an id, a status, a kind and its first channel.
         adaptive: whether the threshold goes on learning, by SPOT.
     """
 
     gap: int | None = None
     direction: str = "both"
     min_rows: int = 1
+    min_change: Any = ""
     missing: bool = False
     explain: bool = False
+    incidents: bool = False
     adaptive: bool = False
 
     def __post_init__(self) -> None:
@@ -55,7 +61,9 @@ class AlarmOptions:
         object.__setattr__(self, "min_rows", _row_count("min_rows", self.min_rows, least=1))
         if not isinstance(self.direction, str) or self.direction not in _SIGNS:
             raise JaxadError(f"direction must be up, down or both, not {self.direction!r}")
-        for name in ("missing", "explain", "adaptive"):
+        if not isinstance(self.min_change, str) or self.min_change:
+            object.__setattr__(self, "min_change", min_change_text(self.min_change))
+        for name in ("missing", "explain", "incidents", "adaptive"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise JaxadError(f"{name} must be true or false, not {value!r}")
             object.__setattr__(self, name, bool(value))
@@ -85,7 +93,7 @@ class Findings(NamedTuple):
     expected: Float[np.ndarray, "time 2 channel"] | None = None
     channel_scores: Float[np.ndarray, "time channel"] | None = None  # on request
     worst: Int[np.ndarray, "time few"] | None = None  # the channels of each alarm, and then -1
-    # With `explain`: the first channel's direction (1 or -1), value, low and high, or else NaN.
+    # With `explain`: the first channel's side (1, -1 or 0), value, low and high, or else NaN.
     explanation: Float[np.ndarray, "time 4"] | None = None
     # With `missing`: the rows that are blank, or that follow a hole in time.
     missing: Bool[np.ndarray, " time"] | None = None
@@ -139,15 +147,21 @@ class Thresholder:
     groups of a fleet comparable, and changes no alarm.
     """
 
-    def __init__(self, model: FittedModel, options: AlarmOptions, shared: float) -> None:
-        self.model, self._shared = model, shared
-        self._sign, self._explain = _SIGNS[options.direction], options.explain
-        self._first_spot = None
-        if self._sign and not model.method.diagnoses:
+    def __init__(
+        self, model: FittedModel, options: AlarmOptions, shared: float, least: LeastChange | None
+    ) -> None:
+        self.model, self._shared, self._first_spot, self._sieve = model, shared, None, None
+        sign, taught = _SIGNS[options.direction], lessons.lessons_of(model) if model.taught else []
+        if (sign or least) and not model.method.diagnoses:
+            lack, option = ("direction", "direction") if sign else ("size", "min_change")
             raise JaxadError(
-                "this model cannot tell channels apart, so its alarms have no direction:"
-                " drop direction, or choose another model"
+                f"this model cannot tell channels apart, so its alarms have no {lack}:"
+                f" drop {option}, or choose another model"
             )
+        if sign or least or taught:
+            self._sieve = Sieve(sign, least, taught, model.normal_channel_scores[1])
+        self._lasting = [lesson for lesson in taught if lesson.shift.any()]
+        self._reads_every_row = options.explain or options.incidents
         if options.adaptive:
             if model.method.per_channel:
                 raise JaxadError("the adaptive threshold is one for all channels: drop per_channel")
@@ -170,11 +184,13 @@ class Thresholder:
         thresholds, alarms = self._compare(state, scores)
         found = Findings(scores.rows, thresholds, alarms, channel_scores=scores.channels)
         evidence = Evidence(self._excess(scores, alarms, values.shape[1]))
-        if self._sign or self._explain:
-            found = found._replace(expected=self.model.expected(errors))
-            evidence = evidence._replace(readings=self._readings(state, found, values[alarms]))
-        if self._sign and alarms.any():
-            found, evidence = self._one_way(found, evidence)
+        sides, sifting = state.pop("sides", None), state.pop("sifting", {})
+        if self._reads_every_row or (self._sieve and alarms.any()):
+            found = found._replace(expected=self._expected(errors, values))
+            evidence = evidence._replace(readings=self._readings(found, values[alarms]))
+        if self._sieve and alarms.any():
+            found, evidence, ongoing = self._sifted(sides, sifting, found, evidence)
+            state |= ongoing if alarms[-1] else {}
         rescaled = self._rescaled(found.scores.astype(np.float64))
         return (
             state,
@@ -218,43 +234,51 @@ class Thresholder:
         # An alarm that no channel's excess explains is attributed to the highest scores.
         return np.where(excess.any(axis=1, keepdims=True), excess, np.maximum(raw, 0))
 
+    def _expected(self, errors: Errors, values: Values) -> np.ndarray | None:
+        ranges = self.model.expected(errors)
+        if self._lasting:
+            ranges = self.model.normal_range[None] if ranges is None else ranges
+            return lessons.shifted(ranges, values, self._lasting)
+        return ranges
+
     def _readings(
-        self, state: State, found: Findings, values: Float[np.ndarray, "alarm channel"]
+        self, found: Findings, values: Float[np.ndarray, "alarm channel"]
     ) -> Float[np.ndarray, "alarm 4 channel"]:
-        # The side on which each channel last left its expected range, during the present alarm.
-        before = state.pop("sides", np.zeros(values.shape[1], np.int8))
         if not len(values):
             return np.zeros((0, 4, values.shape[1]))
         if found.expected is None:
             ranges = np.repeat(self.model.normal_range[None], len(values), axis=0)
         else:
             ranges = found.expected[found.alarms]
-        low, high = ranges[:, 0], ranges[:, 1]
+        values, low, high = np.where(np.isinf(values), np.nan, values), ranges[:, 0], ranges[:, 1]
+        sides = (values > high).astype(np.int8) - (values < low)
+        return np.stack([sides, values, low, high], axis=1, dtype=np.float64)
+
+    def _sifted(
+        self, before: np.ndarray | None, state: State, found: Findings, evidence: Evidence
+    ) -> tuple[Findings, Evidence, State]:
+        """Only the alarms that matter, and the state for if the last crossing goes on."""
+        excess, readings = evidence
+        assert self._sieve and readings is not None and found.channel_scores is not None
+        outside, values, low, high = readings.swapaxes(0, 1)
+        starts = np.diff(np.flatnonzero(found.alarms), prepend=-1) > 1
         # An alarm outlasts its cause by a window or so. In those rows the value is back in range
         # and its side is chance, so the side on which it last left the range stands.
-        outside = (values > high).astype(np.int8) - (values < low)
-        sides = _held(outside, np.diff(np.flatnonzero(found.alarms), prepend=-1) > 1, before)
-        if found.alarms[-1]:
-            state["sides"] = sides[-1]
+        before = np.zeros(values.shape[1], np.int8) if before is None else before
+        sides = _held(outside.astype(np.int8), starts, before)
         directions = np.where(sides != 0, sides, np.where(values < low / 2 + high / 2, -1, 1))
-        return np.stack([directions, values, low, high], axis=1, dtype=np.float64)
-
-    def _one_way(self, found: Findings, evidence: Evidence) -> tuple[Findings, Evidence]:
-        """Keep the alarms that a channel raises in the chosen direction."""
-        excess, readings = evidence
-        assert readings is not None and found.channel_scores is not None
-        directions, values, low, high = readings.swapaxes(0, 1)
-        attributed = excess > LEAST_SHARE * excess.max(axis=1, keepdims=True)
-        # A large fall in one channel must not hide a clear rise in another.
-        _, highest = self.model.normal_channel_scores
-        clear = (found.channel_scores[found.alarms] > highest) & ((values < low) | (values > high))
-        wanted = directions == self._sign
-        kept, alarms = (wanted & (attributed | clear)).any(axis=1), found.alarms.copy()
+        scores = found.channel_scores[found.alarms]
+        state, kept, wanted = self._sieve.wanted(state, starts, scores, directions, evidence)
+        alarms = found.alarms.copy()
         alarms[found.alarms] = kept
         dropped = found.alarms & ~alarms
-        scores = np.where(dropped, np.minimum(found.scores, found.thresholds), found.scores)
-        found = found._replace(scores=scores, alarms=alarms)
-        return found, Evidence((excess * wanted)[kept], readings[kept])
+        lowered = np.where(dropped, np.minimum(found.scores, found.thresholds), found.scores)
+        readings = np.where(wanted[:, None], readings, np.nan)
+        return (
+            found._replace(scores=lowered, alarms=alarms),
+            Evidence((excess * wanted)[kept], readings[kept]),
+            {"sides": sides[-1], "sifting": state},
+        )
 
 
 def _held(

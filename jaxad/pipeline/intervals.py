@@ -1,5 +1,6 @@
 """Stretches of alarms and of missing rows in one series, whose rows arrive in parts."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -33,22 +34,32 @@ class Interval(NamedTuple):
     start_text: str | None = None  # the times, as a file spelt them
     stop_text: str | None = None
     group: str | None = None
-    missing: bool = False
+    missing: bool = False  # whether it is of missing rows or, if it has channels, of their blanks
+    start_tick: float | None = None
+    stop_tick: float | None = None
+    # These four are for an incident.
+    id: str = ""
+    status: str = ""
+    kind: str = ""
+    first_channel: int | None = None
 
     @classmethod
     def of_missing_rows(cls, start: Sequence[Any], stop: Sequence[Any]) -> "Interval":
-        """The interval for a hole between two rows, each given as its number and its time."""
+        """The interval for a hole between two rows, each given as `place_of` gives it."""
         hole = cls(start[0], stop[0], math.nan, stop[0], (), missing=True)
-        return hole._replace(start_text=start[1], stop_text=stop[1])
+        first, last = (place[2] if len(place) > 2 else None for place in (start, stop))
+        return hole._replace(
+            start_text=start[1], stop_text=stop[1], start_tick=first, stop_tick=last
+        )
 
     @property
-    def key(self) -> tuple[int, bool, str]:
+    def key(self) -> tuple[int, int, str]:
         """What tells it from every other interval, and puts them in the order of their rows."""
-        return self.start, self.missing, self.group or ""
+        return self.start, self.missing * (1 + bool(self.channels)), self.group or ""
 
     def named(self, names: Sequence[str]) -> tuple[str, ...]:
         """The names of the channels that it is attributed to."""
-        if self.missing:
+        if self.missing and not self.channels:
             return (MISSING_ROWS,)
         return tuple(names[channel] for channel in self.channels)
 
@@ -57,8 +68,14 @@ class Evidence(NamedTuple):
     """What lies behind the alarms in some rows, with an entry for each alarm."""
 
     excess: Float[np.ndarray, "alarm channel"]  # of each channel's score over its usual one
-    # With `explain` or a `direction`: the direction (1 or -1), value, low and high.
+    # If they are needed: the side of its range (1, -1 or 0 inside), the value, low and high.
     readings: Float[np.ndarray, "alarm 4 channel"] | None = None
+
+
+def place_of(rows: Rows, row: int) -> list[Any]:
+    """A row's number, and its time as text and as a tick, which are None if it has none."""
+    text, tick = None if rows.text is None else rows.text[row], float(rows.ticks[row])
+    return [int(rows.numbers[row]), text, None if math.isnan(tick) else tick]
 
 
 def latest_of(intervals: Iterable[Interval]) -> list[Interval]:
@@ -97,10 +114,12 @@ def merge(
     starts, peak_rows, heights = numbers[firsts], numbers[peaks], scores[peaks].astype(np.float64)
     totals = np.add.reduceat(evidence.excess.astype(np.float64), firsts)
     texts = np.full(len(at), None) if rows.text is None else rows.text[at]
-    start_texts, extremes = texts[firsts], None
+    ticks = np.where(np.isnan(rows.ticks[at]), np.array(None), rows.ticks[at])
+    start_texts, start_ticks, extremes = texts[firsts], ticks[firsts], None
     if state.get("last") and quiet + at[0] <= gap:
         earlier, extremes = Interval(**state["last"]), state["extremes"]
         starts[0], start_texts[0] = earlier.start, earlier.start_text
+        start_ticks[0] = earlier.start_tick
         counts[: stops[0]] += earlier.alarms
         totals[0] += state["evidence"]
         if earlier.peak >= heights[0]:
@@ -118,7 +137,12 @@ def merge(
         extremes = None
     columns = (column.tolist() for column in (starts, numbers[stops - 1], heights, peak_rows))
     details = (channels, counts[stops - 1].tolist(), explanations, start_texts, texts[stops - 1])
-    found = list(map(Interval, *columns, *details))
+    found = [
+        one._replace(start_tick=start, stop_tick=stop)
+        for one, start, stop in zip(
+            map(Interval, *columns, *details), start_ticks, ticks[stops - 1], strict=True
+        )
+    ]
     state = {"last": found[-1]._asdict(), "evidence": totals[-1], "extremes": extremes}
     return state | {"quiet_rows": int(rows.size - 1 - at[-1])}, found, counts
 
@@ -131,19 +155,21 @@ def _furthest(readings: Float[np.ndarray, "alarm 4 channel"]) -> Float[np.ndarra
 
 
 def find_holes(
-    state: State, rows: Rows, absent: Float[np.ndarray, " time"], min_rows: int
+    state: State,
+    rows: Rows,
+    absent: Float[np.ndarray, " time"],
+    idle: Bool[np.ndarray, " time"],
+    min_rows: int,
 ) -> tuple[State, list[Interval], Bool[np.ndarray, " time"]]:
     """Find where at least `min_rows` rows on end are missing: absent in time, or wholly blank.
 
-    Gives the next state, the intervals, and the rows that alarm. The state has the `latest` row,
-    the `start` of the latest hole, and its `count` of rows if it may go on.
+    A blank row at an `idle` time is not missed. Gives the next state, the intervals, and the rows
+    that alarm. The state has the `latest` row, the `start` of the latest hole, and its `count` of
+    rows if it may go on.
     """
-
-    def place(row: int) -> list[Any]:
-        return [int(rows.numbers[row]), None if rows.text is None else rows.text[row]]
-
+    place = functools.partial(place_of, rows)
     start, count, found = state.get("start", []), state.get("count", 0.0), []
-    blank = np.isnan(rows.values).all(axis=1)
+    blank = np.isnan(rows.values).all(axis=1) & ~idle
     after_blank, alarms = np.append(count > 0, blank[:-1]), np.zeros(rows.size, bool)
     for row in np.flatnonzero(blank | (absent > 0)).tolist():
         if not after_blank[row]:

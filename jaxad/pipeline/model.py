@@ -33,6 +33,8 @@ class FittedModel:
     normal_range: Float[np.ndarray, "2 _channel"] = dataclasses.field(
         default_factory=lambda: np.zeros((2, 0))
     )
+    habits: Params = dataclasses.field(default_factory=dict)  # as `habits.learn` gives them
+    taught: Params = dataclasses.field(default_factory=dict)  # as `lessons.taught` keeps its rows
 
     @classmethod
     def calibrated(
@@ -77,8 +79,8 @@ class FittedModel:
         model = self.calibrated(
             method, self.scaler, self.params, self.epochs, self.normal_errors, self.scored
         )
-        kept = {name: getattr(self, name) for name in ("quiet_start", "history", "normal_range")}
-        return dataclasses.replace(model, **kept)
+        kept = ("quiet_start", "history", "normal_range", "habits", "taught")
+        return dataclasses.replace(model, **{name: getattr(self, name) for name in kept})
 
     def to_tree(self) -> Params:
         """All but its method, as nested dictionaries that can be saved."""

@@ -9,7 +9,7 @@ leaves are arrays and plain values:
 
     position    how many rows have been numbered
     rows        the shaper's state, with each group's clock, counters and open time steps
-    series      for each group, the model's recent rows, and each level's alarm and last interval
+    series      for each group, the model's recent rows, and each level's alarm and incidents
     silent      the groups whose silence has been told, and `watched`, when that was last checked
 """
 
@@ -27,8 +27,10 @@ from jaxad.io.clock import PER_SECOND, Axis, Rows, State
 from jaxad.io.column_names import listed
 from jaxad.io.shaper import Shaped, Shaper, rows_of
 from jaxad.notes import Note, summed
+from jaxad.pipeline import incidents
 from jaxad.pipeline.alarms import AlarmOptions, Findings
 from jaxad.pipeline.fitted import FittedDetector
+from jaxad.pipeline.habits import Timetable
 from jaxad.pipeline.intervals import Interval, latest_of
 from jaxad.pipeline.notes import common_model_note
 from jaxad.pipeline.series import Part, SeriesScorer
@@ -125,11 +127,11 @@ class Monitor:
     def whole(self, table: Table) -> Step:
         """All of a table that `read_table` or `table_from_frame` has shaped already."""
         state, step = self._score(self.init(), rows_of(table), last=True)
-        silences, notes = self.silences(state, step.axis)
+        endings, _, notes = self.ending(state, step.axis)
         notes = summed([*table.notes, *step.notes, *notes])
         levels = [
-            found._replace(intervals=latest_of([*found.intervals, *silences]), notes=notes)
-            for found in step.levels
+            found._replace(intervals=latest_of([*found.intervals, *ending]), notes=notes)
+            for found, ending in zip(step.levels, endings, strict=True)
         ]
         return step._replace(levels=levels, notes=notes)
 
@@ -137,36 +139,76 @@ class Monitor:
         """What the group's next score will be compared with, at the first level."""
         return self._scorer(group).threshold(state["series"].get(group, {}))
 
-    def silences(self, state: State, axis: Axis | None) -> tuple[list[Interval], list[Note]]:
-        """With `missing`, an interval for each group whose rows end well before the fleet's do."""
-        if not (self.options.missing and axis and axis.kind == "M") or "" in state["series"]:
-            return [], []
+    def ending(
+        self, state: State, axis: Axis | None, now: float | None = None
+    ) -> tuple[list[list[Interval]], list[Interval], list[Note]]:
+        """At the end of a call: what each level has yet to list, the silences, and notes."""
+        silences = self._silences(state, axis, now) if self.options.missing else []
+        given = state["series"].keys() | state["rows"]["groups"].keys()
+        absent = [name for name in self.detector.groups if name not in given]
+        is_told = self.options.missing and absent and given
+        notes = [Note("groups without any row", detail=listed(absent))] if is_told else []
+        if not self.options.incidents:
+            return [silences] * len(self.levels), silences, notes
+        levels = range(len(self.levels))
+        return [self.incidents(state, now, level, axis) for level in levels], silences, notes
+
+    def incidents(
+        self, state: State, now: float | None = None, level: int = 0, axis: Axis | None = None
+    ) -> list[Interval]:
+        """The incidents that have not recovered. Those of a silent series have no data.
+
+        Args:
+            state: what the latest step gave.
+            now: the tick by which rows are due. By default that of the fleet's latest row.
+            level: which sensitivity.
+            axis: what the ticks stand for, if the state has not seen it.
+        """
+        if axis is None and state["rows"]["axis"]:
+            axis = Axis.restored(state["rows"]["axis"])
+        found, silent = [], {one.group or "": one for one in self._silences(state, axis, now)}
+        for group, own in state["series"].items():
+            live = incidents.outstanding(own.get("incidents", {}).get(str(level), {}))
+            if group in silent or now == math.inf:
+                live = [one._replace(status=incidents.NO_DATA) for one in live]
+            is_told = any(one.missing and not one.channels for one in live)
+            if group in silent and self.options.missing and not is_told:
+                live.append(incidents.of_missing_rows(silent[group], group or None, True))
+            found += live
+        return latest_of(found)
+
+    def _silences(self, state: State, axis: Axis | None, now: float | None) -> list[Interval]:
+        """An interval for each series whose rows end well before `now`, or before the fleet's."""
+        if not (axis and axis.kind == "M") or now == math.inf:
+            return []
         ends = {}
         for group, own in state["series"].items():
             if "holes" in own and not math.isnan(own["pace"]["tick"]):
-                tick, (row, text) = own["pace"]["tick"], own["holes"]["latest"]
+                tick, (row, text, *_) = own["pace"]["tick"], own["holes"]["latest"]
                 tick, text = self.shaper.newest(state["rows"], group) or (tick, text)
-                ends[group] = tick, [row, text]
+                ends[group] = [row, text, tick]
         if not ends:
-            return [], []
-        now, final = max(ends.values(), key=lambda end: end[0])
-        found = []
-        for group, (tick, place) in ends.items():
-            seconds, pace = np.array((now - tick) / PER_SECOND), state["series"][group]["pace"]
-            if clock.rows_within(pace, seconds, self.detector.schema) >= self.options.min_rows:
-                found.append(Interval.of_missing_rows(place, final)._replace(group=group))
-        given = state["series"].keys() | state["rows"]["groups"].keys()
-        absent = [name for name in self.detector.groups if name not in given]
-        return found, [Note("groups without any row", detail=listed(absent))] if absent else []
+            return []
+        final = max(ends.values(), key=lambda end: end[2])
+        if now is not None and now > final[2]:
+            final = [final[0], axis.texts(np.array([now]), 0)[0], now]
+        found, ticks = [], np.array([final[2]])
+        for group, place in ends.items():
+            if (seconds := (ticks - place[2]) / PER_SECOND) > 0:
+                timetable = Timetable(self.detector.of(group).habits, self.detector.schema)
+                absent = timetable.absent(state["series"][group]["pace"], ticks, seconds, axis)
+                if absent[0] >= self.options.min_rows:
+                    found.append(Interval.of_missing_rows(place, final)._replace(group=group or None))
+        return found
 
     def new_silences(self, state: State, step: Step) -> tuple[State, list[Interval]]:
-        """For a stream, the `silences` that have begun. The fleet is checked once a time step."""
+        """For a stream, the silences that have begun. The fleet is checked once a time step."""
         if not (self.options.missing and step.rows.size and step.rows.groups is not None):
             return state, []
         now, usual = float(np.fmax.reduce(step.rows.ticks)), self.detector.schema.step or 0
         if state["watched"] is not None and abs(now - state["watched"]) < usual * PER_SECOND / 2:
             return state, []
-        found, _ = self.silences(state, step.axis)
+        found = self._silences(state, step.axis, None)
         news = [one for one in found if state["silent"].get(one.group) != one.start]
         return state | {"silent": {one.group: one.start for one in found}, "watched": now}, news
 
@@ -192,7 +234,9 @@ class Monitor:
                 {} if "ended" in own else own, rows.take(index), axis, last
             )
             if last:  # Let go of its rows and its programs, as a fleet has many.
+                tracked = own.get("incidents", {}).items()
                 own = {key: own[key] for key in ("pace", "holes") if key in own} | {"ended": True}
+                own["incidents"] = {level: {"live": one["live"]} for level, one in tracked}
                 self._scorers = {"": self._scorers[""]}
             series[group] = own
             parts += scored

@@ -12,8 +12,11 @@ from jaxad.models.base.method import Errors, no_times
 from jaxad.notes import Note
 from jaxad.pipeline import intervals, online
 from jaxad.pipeline.alarms import AlarmOptions, Findings, Thresholder
+from jaxad.pipeline.habits import Timetable
+from jaxad.pipeline.incidents import Tracker
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import without_first_rates
+from jaxad.pipeline.sifting import LeastChange
 
 Part = tuple[Rows, list[Findings]]  # scored rows, and each level's findings on them
 
@@ -41,8 +44,10 @@ class SeriesScorer:
         live: bool,
         details: Sequence[str],
     ) -> None:
+        least = LeastChange.of(options.min_change, schema.channels) if options.min_change else None
+        self._trackers = [Tracker(model, options, least) for model in levels if options.incidents]
         self.thresholders = [
-            Thresholder(model, options, threshold)
+            Thresholder(model, options, threshold, least)
             for model, threshold in zip(levels, thresholds, strict=True)
         ]
         self._model, self._options, self._schema = levels[0], options, schema
@@ -55,6 +60,8 @@ class SeriesScorer:
         """Take in rows, and give the next state, the rows that are now scored, and notes."""
         model, schema, state, scored = self._model, self._schema, dict(state), []
         if "online" not in state:
+            # Rows that an earlier detector held back are this one's to score.
+            rows = rows.after(state.pop("waiting", None))
             rows = rows._replace(values=without_first_rates(rows.values, schema, model.scaler))
         times = axis.times(rows.ticks, schema.zone) if axis else no_times(rows.size)
         every = online.parts(model.method, rows.values)
@@ -77,15 +84,19 @@ class SeriesScorer:
         options, holes, missing = self._options, list[intervals.Interval](), None
         if options.missing:
             dated = bool(axis and axis.kind == "M")
-            state["pace"], absent = clock.absent_rows(
+            timetable = Timetable(self._model.habits, self._schema)
+            state["pace"], elapsed = clock.elapsed(
                 state.get("pace", {}), rows.ticks, self._schema, dated
             )
             state["holes"], holes, missing = intervals.find_holes(
-                state.get("holes", {}), rows, absent, options.min_rows
+                state.get("holes", {}),
+                rows,
+                timetable.absent(state["pace"], rows.ticks, elapsed, axis),
+                timetable.is_idle(rows.ticks, axis),
+                options.min_rows,
             )
         else:  # A later call may ask for holes, and must know where these rows ended.
-            text = None if rows.text is None else rows.text[-1]
-            state["holes"] = {"latest": [int(rows.numbers[-1]), text]}
+            state["holes"] = {"latest": intervals.place_of(rows, -1)}
             state["pace"] = {"tick": float(rows.ticks[-1])}
         before, state["levels"], levels = state.get("levels", {}), {}, []
         group = None if rows.groups is None else rows.groups[0]
@@ -101,7 +112,14 @@ class SeriesScorer:
                 options.gap or 0,
             )
             state["levels"][str(level)] = {"alarms": judging, "intervals": merging}
-            stretches = [one for one in stretches if one.alarms >= options.min_rows] + holes
+            if self._trackers:
+                tracked, found = state.get("incidents", {}), found._replace(intervals=stretches)
+                following, stretches = self._trackers[level].step(
+                    tracked.get(str(level), {}), rows, errors, found, evidence, holes
+                )
+                state["incidents"] = tracked | {str(level): following}
+            else:
+                stretches = [one for one in stretches if one.alarms >= options.min_rows] + holes
             found = found.attributed(evidence, counts >= options.min_rows, options.explain)
             levels.append(
                 found._replace(

@@ -12,13 +12,13 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxad.errors import JaxadError
 from jaxad.io.clock import State
 from jaxad.notes import Note
+from jaxad.pipeline import handover
 from jaxad.pipeline.monitor import Monitor
 from jaxad.saving import files
 from jaxad.saving.packing import pack, unpack
@@ -68,7 +68,7 @@ class StateFile:
             files.append(self._path, record)
             self._room -= len(record)
         else:
-            about = {"detector": self._monitor.detector.identity, "settings": self._settings()}
+            about = handover.about(self._monitor)
             record = _record({"format_version": FORMAT_VERSION, **about, "state": state})
             with files.atomic_write(self._path) as file:
                 file.write(_FIRST_LINE + record)
@@ -108,46 +108,23 @@ class StateFile:
             raise JaxadError(
                 f"{name} is damaged, or is not a state file: name another file, {_AFRESH}"
             )
-        self._check(trees[0])
-        if trees[0]["format_version"] == 1:
-            return states.upgraded(trees[0], self._monitor)
-        state = trees[0]["state"]
-        for changes in trees[1:]:
-            _apply(changes, state)
-        return state, []
-
-    def _check(self, tree: State) -> None:
-        name, version = self._name, tree["format_version"]
-        if version > FORMAT_VERSION:
+        first = trees[0]
+        if (version := first["format_version"]) > FORMAT_VERSION:
             raise JaxadError(
                 f"{name} was written by a newer jaxad, in format {version}, and this one reads"
                 f" format {FORMAT_VERSION}: upgrade jaxad"
             )
-        if tree["detector"] != self._monitor.detector.identity:
-            raise JaxadError(
-                f"{name} is the state of another detector, or of this one before it was fitted"
-                f" again: name another file, {_AFRESH}"
-            )
-        for setting, value in self._settings().items():
-            if (saved := tree["settings"].get(setting, value)) != value:
-                raise JaxadError(
-                    f"{name} was written with {setting} {saved}, not {value}:"
-                    f" keep to that, {_AFRESH}"
-                )
-
-    def _settings(self) -> dict[str, str]:
-        """What a state depends on besides the detector. The other options only shape the output."""
-        monitor, models = self._monitor, self._monitor.common
-        values: dict[str, list[Any]] = {
-            name: [getattr(model.method, name) for model in models]
-            for name in models[0].method.scoring_settings
-        }
-        values["scored"] = [
-            "all" if one.scored is None else np.flatnonzero(one.scored).tolist() for one in models
-        ]
-        values["adaptive"] = [monitor.options.adaptive]
-        values["resample"] = [monitor.shaper.merger.resample]
-        return {name: ",".join(map(str, each)) for name, each in values.items()}
+        state, notes = states.upgraded(first, self._monitor) if version == 1 else (first["state"], [])
+        for changes in trees[1:]:
+            _apply(changes, state)
+        if changed := handover.differences(first, handover.about(self._monitor)):
+            try:
+                state = handover.handed_over(state, first, self._monitor)
+            except JaxadError as error:
+                raise JaxadError(f"{name} {error}, {_AFRESH}") from None
+            kind = f"{name} was written with another {', '.join(sorted(changed))}"
+            notes.append(Note(kind, detail="its open incidents are carried over"))
+        return state, notes
 
 
 def _record(tree: State) -> bytes:
