@@ -46,6 +46,7 @@ class Fitting(Settings):
     seed: int = setting(0, "Fixes every random choice.")
     scored: str = setting("", "The channels that count towards the score. Empty is all.")
     start_from: str = setting("", "A saved detector to train further, in place of a new one.")
+    normal: str = setting("", "Ranges that are healthy however they look: FROM..TO, with commas.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,6 +71,9 @@ class Alarms(Settings):
         "both", "Alarm only on readings that are too high or too low.", choices=_DIRECTIONS
     )
     min_rows: int = setting(1, "The fewest rows that an interval of alarms must have.", minimum=1)
+    min_change: str = setting(
+        "", "The least change that alarms, for all channels or by name: latency=5,errors=10%."
+    )
     missing: bool = setting(False, "Raise an alarm where rows are missing.")
 
 
@@ -107,6 +111,7 @@ class Merging(Settings):
     """How alarms become intervals."""
 
     gap: int = setting(0, "Join alarms with at most this many quiet rows between them.", minimum=0)
+    incidents: bool = setting(False, "Add each one's lasting id, status, kind and first channel.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from jaxad.io import ReadOptions, Table, read_runs
 from jaxad.models import make_method, method_class
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
+from jaxad.pipeline.lessons import normal_ranges, require_rows
 from jaxad.saving import detectors, storage
 
 # Saved as parameters, so that a loaded detector takes the same columns.
@@ -46,14 +47,16 @@ def fit(request: Request) -> None:
     # Any method may be given these two, and says so if it has no use for them.
     settings |= request.settings({"epochs": int, "batch_size": int} | kinds, model)
     method = make_method(model, **settings)
+    normal = normal_ranges(given.get("normal"))
     expect = earlier.schema if earlier else None
     reading = inputs.reading_flags(request, chosen, expect)
     tables = read_runs(inputs.read, request.paths, ReadOptions(**reading), expect)
+    require_rows(tables, normal)
     for line in dataclasses.replace(tables[0], schema=tables[-1].schema).describe():
         say(line)
 
     with _progress_bar() as report:
-        detector = learn_tables(method, tables, seed, scored, earlier, report)
+        detector = learn_tables(method, tables, seed, scored, earlier, report, normal=normal)
     kept = {name: value for name, value in dataclasses.asdict(method).items() if name in settings}
     scoring = {"scored": detector.scored} if detector.scored else {}
     roles = {name: value for name, value in (chosen | reading).items() if name in _ROLES}

@@ -11,9 +11,9 @@ from jaxad.data.scaling import Values, normal_range
 from jaxad.errors import JaxadError
 from jaxad.io import Table
 from jaxad.models import METHODS, method_name
-from jaxad.models.base.method import DirectMethod, Method, SetAside
+from jaxad.models.base.method import DirectMethod, Method, Params, SetAside
 from jaxad.notes import Note
-from jaxad.pipeline import fit, notes
+from jaxad.pipeline import fit, habits, lessons, notes
 from jaxad.pipeline.fitted import FittedDetector, Member, TimedRun, fingerprint, scored_mask
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin
@@ -50,6 +50,8 @@ class Learner:
     scored: Bool[np.ndarray, " channel"] | None
     report: Reporter
     params: Any = None  # weights from elsewhere, to start from
+    # For each system, by the name that it is fitted under, the rows that it has been taught.
+    taught: Mapping[str, Sequence[Params]] = dataclasses.field(default_factory=dict)
 
     def single(self, runs: Sequence[TimedRun], earlier: FittedModel | None) -> FittedSystems:
         """The one system that these are separate runs of."""
@@ -58,7 +60,7 @@ class Learner:
         usable = [run for run in runs if len(run.values) >= fewest or not _is_part(run)]
         usable = usable or [max(runs, key=lambda run: len(run.values))]
         system = self._fit({_SINGLE: usable}, {_SINGLE: earlier})[_SINGLE]
-        told = notes.set_aside_notes([(system, [run.origin for run in usable])])
+        told = notes.set_aside_notes([(system, usable)])
         if scraps := len(runs) - len(usable):
             told.append(
                 Note(f"stretches of under {fewest:,} rows, too short to learn from", scraps)
@@ -104,9 +106,7 @@ class Learner:
             if system is None and name in earlier:
                 system = self._updated(earlier[name].fitted)
             groups[name] = Member(system, self._kept(own, allowance, 1))
-        told = notes.set_aside_notes(
-            (systems[f"group {name}"], [run.origin for run in own]) for name, own in long.items()
-        )
+        told = notes.set_aside_notes((systems[f"group {name}"], own) for name, own in long.items())
         if short := [name for name in runs if groups[name].fitted is None]:
             told.append(notes.common_model_note(f"with under {needed:,} training rows", short))
         return FittedSystems(systems[_COMMON], (), groups, told)
@@ -137,7 +137,12 @@ class Learner:
             if name in continuing:
                 old_low, old_high = continuing[name].normal_range
                 low, high = np.fmin(low, old_low), np.fmax(high, old_high)
-            systems[name] = dataclasses.replace(fitted, normal_range=np.stack([low, high]))
+            before, times = earlier.get(name), [run.times for run in runs[name]]
+            routine = habits.learn(values[name], times, before.habits if before else {})
+            fitted = dataclasses.replace(fitted, normal_range=np.stack([low, high]), habits=routine)
+            if name != _COMMON:
+                fitted = lessons.taught(fitted, runs[name], self.taught.get(name, ()))
+            systems[name] = fitted
         return systems
 
     def _updated(self, fitted: FittedModel | None) -> FittedModel | None:
@@ -189,18 +194,27 @@ def learn_tables(
     report: Reporter = lambda share: None,
     score_training: bool = True,
     params: Any = None,
+    normal: Sequence[str] = (),
+    taught_by: FittedDetector | None = None,
 ) -> FittedDetector:
     """Fit `method` to separate runs of a system or a fleet, afresh or on top of `earlier` learning.
 
     With `score_training`, the state of one system keeps the scores of these rows. A fleet's never
     does, as that would add half to the time that it takes. `params` are weights to start from.
+    The rows in the `normal` ranges are healthy, as are those that the `earlier` detector, or else
+    `taught_by`, was taught.
     """
     model, schema = method_name(method), tables[-1].schema
-    learner = Learner(method, seed, scored_mask(scored, schema, method), report, params)
     before = earlier.fitted if earlier else None
     if earlier:
         _check_continuation(model, method, earlier)
-    runs, training = runs_by_group(tables), None
+    runs, training = runs_by_group(tables, normal), None
+    taught = _taught_rows(earlier or taught_by, schema.channels)
+    # A method that cannot tell channels apart can only learn such rows with the rest.
+    for group in runs if method.diagnoses else ():
+        runs[group], new = lessons.set_apart(runs[group])
+        taught.setdefault(_SINGLE if group is None else f"group {group}", []).extend(new)
+    learner = Learner(method, seed, scored_mask(scored, schema, method), report, params, taught)
     if earlier and runs.keys() != {None} and not earlier.is_fleet:
         raise JaxadError("this detector is of one system: drop group_column, or fit afresh")
     if not runs:
@@ -225,6 +239,17 @@ def learn_tables(
         (earlier.fingerprints if earlier else {}) | fingerprints,
         tuple(systems.notes),
     )
+
+
+def _taught_rows(detector: FittedDetector | None, names: Sequence[str]) -> dict[str, list[Params]]:
+    """What each of a detector's systems was taught, for a model with these channels."""
+    if detector is None:
+        return {}
+    place = {name: position for position, name in enumerate(detector.schema.channels)}
+    positions = np.array([place.get(name, -1) for name in names])
+    models = {f"group {name}": group.fitted for name, group in detector.groups.items()}
+    models |= {_SINGLE: detector.fitted}
+    return {name: lessons.handed_on(one, positions) for name, one in models.items() if one}
 
 
 def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> FittedDetector:
@@ -256,13 +281,15 @@ def _training_outcome(model: FittedModel, tables: Sequence[Table]) -> dict[str, 
     return {"scores": np.concatenate(scores), "alarms": np.concatenate(alarms)}
 
 
-def runs_by_group(tables: Sequence[Table]) -> dict[Any, list[TimedRun]]:
+def runs_by_group(tables: Sequence[Table], normal: Sequence[str] = ()) -> dict[Any, list[TimedRun]]:
     """The runs of each group in these tables. Those of a single system are under None."""
     runs: dict[Any, list[TimedRun]] = {}
     for number, table in enumerate(tables, start=1):
         times = times_of(table.time, table.schema.zone)
+        marked = lessons.marked_rows(table, normal) if normal else None
         for group, rows in table.runs():
             origin = Origin(table, number if len(tables) > 1 else None, group, rows)
+            origin = origin._replace(taught=None if marked is None else marked[rows])
             run = TimedRun(table.values[rows], None if times is None else times[rows], origin)
             runs.setdefault(group, []).append(run)
     return runs

@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -20,10 +20,12 @@ from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table
 from jaxad.io.clock import PER_SECOND, select_ranges, ticks_of
 from jaxad.models.base.method import Params, SetAside, no_times
-from jaxad.pipeline.fitted import TimedRun
 from jaxad.pipeline.intervals import LEAST_SHARE
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
+
+if TYPE_CHECKING:
+    from jaxad.pipeline.fitted import TimedRun
 
 # A change of this many rows at the end of training is the new normal.
 LASTING_ROWS, _END_SLACK = 64, 8
@@ -54,7 +56,7 @@ def normal_ranges(given: Any) -> tuple[str, ...]:
 def require_rows(tables: Sequence[Table], normal: Sequence[str]) -> None:
     """Refuse a range that would teach nothing."""
     for text in normal:
-        if not any(marked.any() for marked in marked_rows(tables, [text])):
+        if not any(marked_rows(table, [text]).any() for table in tables):
             raise JaxadError(f"--normal={text} has none of the training rows: check its times")
 
 
@@ -66,18 +68,15 @@ def _named_normal() -> Iterator[None]:
         raise JaxadError(str(error).replace("--exclude", "--normal")) from None
 
 
-def marked_rows(tables: Sequence[Table], normal: Sequence[str]) -> list[Bool[np.ndarray, " _time"]]:
-    """Which rows of each table lie in the `normal` ranges, which are written as for `exclude`."""
-    marked = []
-    for table in tables:
-        ticks, axis = np.arange(len(table.values)) * PER_SECOND, None
-        if table.time is not None:
-            ticks, axis = ticks_of(table.time)
-        options = ReadOptions(exclude=list(normal), time_format=table.schema.time_format)
-        with _named_normal():
-            kept, _ = select_ranges(ticks, axis, options, table.schema.day_first)
-        marked.append(~kept & ~np.isnan(ticks))
-    return marked
+def marked_rows(table: Table, normal: Sequence[str]) -> Bool[np.ndarray, " time"]:
+    """Which rows lie in the `normal` ranges."""
+    ticks, axis = np.arange(len(table.values)) * PER_SECOND, None
+    if table.time is not None:
+        ticks, axis = ticks_of(table.time)
+    options = ReadOptions(exclude=list(normal), time_format=table.schema.time_format)
+    with _named_normal():
+        others, _ = select_ranges(ticks, axis, options, table.schema.day_first)
+    return np.asarray(~others & ~np.isnan(ticks))
 
 
 def stretches(marked: Bool[np.ndarray, " time"]) -> list[list[int]]:
@@ -85,7 +84,7 @@ def stretches(marked: Bool[np.ndarray, " time"]) -> list[list[int]]:
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def set_apart(runs: Sequence[TimedRun]) -> tuple[list[TimedRun], list[Params]]:
+def set_apart(runs: Sequence["TimedRun"]) -> tuple[list["TimedRun"], list[Params]]:
     """One system's runs without the rare readings of their taught rows, and those rows."""
     marks = [
         np.zeros(len(run.values), bool)
@@ -116,7 +115,7 @@ def set_apart(runs: Sequence[TimedRun]) -> tuple[list[TimedRun], list[Params]]:
     return mended, taught
 
 
-def _kept(run: TimedRun, start: int, stop: int, at_end: bool) -> Params:
+def _kept(run: "TimedRun", start: int, stop: int, at_end: bool) -> Params:
     """Taught rows, after some context."""
     start = max(start, stop - max(_KEPT_ROWS, _KEPT_VALUES // run.values.shape[1]))
     rows = slice(max(0, start - _CONTEXT_ROWS), stop)
@@ -128,10 +127,12 @@ def _kept(run: TimedRun, start: int, stop: int, at_end: bool) -> Params:
     }
 
 
-def lasting_change(set_aside: Sequence[SetAside], lengths: Sequence[int]) -> list[SetAside]:
-    """The stretches that make up a change which lasts to the end of runs of these lengths."""
+def lasting_change(model: FittedModel, runs: Sequence["TimedRun"]) -> list[SetAside]:
+    """The stretches set aside in training that make up a change which lasts to its end."""
+    # A detector that looks ahead is to report the faults of the very rows that it has learnt.
+    set_aside = [] if model.method.block is None else model.method.set_aside(model.params)
     found: list[SetAside] = []
-    ends = np.cumsum([0, *lengths])
+    ends = np.cumsum([0, *(len(run.values) for run in runs)])
     reached = ends[-1]
     for one in sorted(set_aside, reverse=True):
         if ends[one.run] + one.stop < reached - _END_SLACK:
@@ -140,23 +141,19 @@ def lasting_change(set_aside: Sequence[SetAside], lengths: Sequence[int]) -> lis
     return found if ends[-1] - reached >= LASTING_ROWS else []
 
 
-def taught(
-    model: FittedModel, runs: Sequence[TimedRun], earlier: Sequence[Params], new: Sequence[Params]
-) -> FittedModel:
+def taught(model: FittedModel, runs: Sequence["TimedRun"], healthy: Sequence[Params]) -> FittedModel:
     """The model that was fitted on `runs`, with the rows that it is to take as healthy."""
-    method, new = model.method, list(new)
-    # A detector that looks ahead is to report the faults of the very rows that it has learnt.
-    if method.block is not None:
-        change = lasting_change(method.set_aside(model.params), [len(run.values) for run in runs])
-        if change:
-            start = next((one.start for one in change if one.run == len(runs) - 1), 0)
-            # The next fit will judge this change by itself, so it is not handed on.
-            new.append(_kept(runs[-1], start, len(runs[-1].values), True) | {"found": np.array(1)})
-
-    def scored(rows: Params) -> Params:
-        return rows | {"errors": series_errors(model, rows["values"], times=rows["times"])}
-
-    kept = [*map(scored, earlier), *(one for one in map(scored, new) if _lessons(model, one))]
+    healthy = list(healthy)
+    if change := lasting_change(model, runs):
+        start = next((one.start for one in change if one.run == len(runs) - 1), 0)
+        # The next fit will judge this change by itself, so it is not handed on.
+        healthy.append(_kept(runs[-1], start, len(runs[-1].values), True) | {"found": np.array(1)})
+    kept = []
+    for rows in healthy:
+        scored = rows | {"errors": series_errors(model, rows["values"], times=rows["times"])}
+        # New rows that look normal teach nothing. Earlier ones may look odd again after a refit.
+        if "errors" in rows or _lessons(model, scored):
+            kept.append(scored)
     by_place = {str(place): rows for place, rows in enumerate(kept[-_KEPT_STRETCHES:])}
     return dataclasses.replace(model, taught=by_place)
 

@@ -1,7 +1,7 @@
 """What the user is told about training and scoring."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,18 @@ from jaxad.data.scaling import Scaler, Values
 from jaxad.io import Schema, Table
 from jaxad.io.clock import NEVER_SCORED, SEEN
 from jaxad.io.column_names import listed
-from jaxad.models.base.method import Method
+from jaxad.models.base.method import Method, SetAside
 from jaxad.notes import Note
 from jaxad.pipeline.intervals import Interval
+from jaxad.pipeline.lessons import lasting_change
 from jaxad.pipeline.model import FittedModel
 
+if TYPE_CHECKING:
+    from jaxad.pipeline.fitted import TimedRun
+
 SET_ASIDE = "training rows that look like faults were set aside"
+_LASTING = "rows of a change that lasts to the end of training are taken as normal too"
+_UNLESS_A_FAULT = "; if it is a fault, leave it out with --stop="
 _NAMED_STRETCHES = 5
 # Real faults raise the share of alarms too, so it must be high, and come from many intervals.
 _HIGH_SHARE, _TIMES_THE_RISK, _MANY_INTERVALS = 0.05, 10, 5
@@ -31,6 +37,7 @@ class Origin(NamedTuple):
     number: int | None  # of the table, from 1, if there are several
     group: str | None
     rows: slice | np.ndarray
+    taught: np.ndarray | None = None  # which of them are known to be healthy
 
     def describe(self, start: int, stop: int, channel: int) -> str:
         """A stretch of the run, in the table's own terms."""
@@ -46,14 +53,19 @@ class Origin(NamedTuple):
         return f"{text} ({', '.join([table.channels[channel], *of])})"
 
 
-def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]]) -> list[Note]:
-    """The stretches that training took for faults, given each model with its runs' origins."""
-    stretches = [
-        (origin, one)
-        for model, origins in models
-        for one in model.method.set_aside(model.params)
-        if (origin := origins[one.run]) is not None
-    ]
+def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence["TimedRun"]]]) -> list[Note]:
+    """The stretches that training took for faults, given each model with its runs."""
+    faults, changes = list[tuple[Origin, SetAside]](), list[tuple[Origin, SetAside]]()
+    for model, runs in models:
+        lasting = lasting_change(model, runs)
+        for one in model.method.set_aside(model.params):
+            origin = runs[one.run].origin
+            if origin and (origin.taught is None or not origin.taught[one.start : one.stop].all()):
+                (changes if one in lasting else faults).append((origin, one))
+    return [*_naming(SET_ASIDE, faults), *_naming(_LASTING, changes, _UNLESS_A_FAULT)]
+
+
+def _naming(kind: str, stretches: list[tuple[Origin, SetAside]], more: str = "") -> list[Note]:
     if not stretches:
         return []
     rows = sum(one.stop - one.start for _, one in stretches)
@@ -61,9 +73,9 @@ def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[Origin | None]]
         origin.describe(one.start, one.stop, one.channel)
         for origin, one in stretches[:_NAMED_STRETCHES]
     ]
-    if more := len(stretches) - len(shown):
-        shown.append(f"and {more:,} more")
-    return [Note(SET_ASIDE, rows, f"at {'; '.join(shown)}")]
+    if others := len(stretches) - len(shown):
+        shown.append(f"and {others:,} more")
+    return [Note(kind, rows, f"at {'; '.join(shown)}{more}")]
 
 
 def common_model_note(which: str, groups: Sequence[str]) -> Note:

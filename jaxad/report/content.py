@@ -20,6 +20,7 @@ from jaxad.data.windows import ceil_div
 from jaxad.io import Table
 from jaxad.pipeline.alarms import Findings
 from jaxad.pipeline.fitted import FittedDetector
+from jaxad.pipeline.incidents import incident_columns
 from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.model import FittedModel
 from jaxad.report import traces
@@ -94,7 +95,8 @@ def content(detector: FittedDetector, table: Table, found: Findings) -> dict[str
             }
         )
     timed = table.time is not None or table.time_text is not None
-    return {"names": table.channels, "timed": timed, "series": described}
+    incidents = any(one.id for one in found.intervals)
+    return {"names": table.channels, "timed": timed, "incidents": incidents, "series": described}
 
 
 def highest_first(intervals: Sequence[Interval]) -> list[Interval]:
@@ -173,6 +175,9 @@ def _charts(
     stops = when(table, np.array([one.stop for one, _ in shown], int))
     for described, (one, _), start, stop in zip(intervals, shown, starts, stops, strict=True):
         described |= {"named": one.named(table.channels), "spelt": start, "until": stop}
+        if one.id:
+            columns = incident_columns([one], table.channels)
+            described["incident"] = {name: text for name, [text] in columns.items()}
 
     def thinned(values: np.ndarray, size: int, also: np.ndarray) -> Trace:
         kept = also.copy()

@@ -8,10 +8,15 @@ const ORDERS = {
   length: (a, b) => rowCount(b) - rowCount(a),
 };
 // The list of intervals. A new field of an interval needs only a line here.
+const INCIDENT_COLUMNS = [
+  { title: "Status", kind: "", text: (one) => one.incident.status },
+  { title: "Kind", kind: "", text: (one) => one.incident.kind },
+];
 const COLUMNS = [
   { title: "Start", kind: "stamp", text: (one) => timeOf(state.series, one.start) },
   { title: "Rows", kind: "number", text: (one) => (one.missing ? "-" : count(rowCount(one))) },
   { title: "Peak", kind: "number", text: (one) => (one.peak === null ? "-" : show(one.peak)) },
+  ...(data.incidents ? INCIDENT_COLUMNS : []),
   { title: "Channels", kind: "", text: (one) => one.named.join(", ") },
 ];
 // `series` is the group on show, and the rows from `first` up to `stop` are in view. `channel` is
@@ -238,7 +243,11 @@ function drawDetail() {
   keys.replaceChildren();
   if (one.channels.length) add(keys, "span", { class: "key normal" }, "expected range\u2003");
   add(keys, "span", { class: "key alarm" }, "this interval");
-  const peak = one.missing ? "rows are missing between these times" : `peak ${exactly(one.peak)} at ${timeOf(series, one.peakRow)}`;
+  if (one.incident) {
+    const { id, status, kind, first_channel: first } = one.incident;
+    add(keys, "span", { class: "incident" }, `Incident ${id}: ${status}, ${kind}${first && `; ${first} moved first`}`);
+  }
+  const peak = one.missing ? "readings are missing between these times" : `peak ${exactly(one.peak)} at ${timeOf(series, one.peakRow)}`;
   // It follows the zoom, once that is as close as its own stretch.
   const follows = state.stop - state.first <= one.last - one.first;
   const [first, stop] = follows ? [state.first, state.stop] : [one.first, one.last + 1];
