@@ -515,7 +515,9 @@ class Detector:
         return dataclasses.asdict(self._learnt().fitted.method)
 
     def _every_parameter(self) -> dict[str, Any]:
-        return {"scored": None, "state": None, "normal": None} | self._parsed.values() | self._params
+        return (
+            {"scored": None, "state": None, "normal": None} | self._parsed.values() | self._params
+        )
 
     def _learnt(self) -> FittedDetector:
         if self._state is None:
@@ -538,14 +540,18 @@ class Detector:
         self._state = dataclasses.replace(learnt, training=outcome)
         return outcome
 
-    def _learn(self, train: Any, earlier: FittedDetector | None, normal: Any, params: Any = None) -> Self:
+    def _learn(
+        self, train: Any, earlier: FittedDetector | None, normal: Any, params: Any = None
+    ) -> Self:
         tables = read_tables(train, self._parsed.reading, earlier.schema if earlier else None)
         seed, scored = int(self._params["seed"]), self._params.get("scored")
         if normal := normal_ranges(normal):
             require_rows(tables, normal)
         # The detector's own ranges are for every fit, so this one's rows may lack them.
         normal += self._parsed.normal
-        learnt = learn_tables(self._parsed.method, tables, seed, scored, earlier, params=params, normal=normal)
+        learnt = learn_tables(
+            self._parsed.method, tables, seed, scored, earlier, params=params, normal=normal
+        )
         for table in tables:
             warn([*table.notes, *learnt.repairs(table)])
         warn(learnt.notes)

@@ -87,8 +87,8 @@ def _series(own: State, sources: list[str], changed: set[str], method: Method) -
         own.pop("online", None)
     for level, source in enumerate(sources):
         if source in levels:
-            judging, merging = dict(levels[source]["alarms"]), levels[source]["intervals"]
-            judging.pop("spot", None)
+            judging, merging = levels[source]["alarms"], levels[source]["intervals"]
+            judging = {name: judging[name] for name in ("smoother", "sides") if name in judging}
             if is_refit:
                 judging = {}
                 if merging.get("quiet_rows") == 0:  # Padded rows cannot alarm, so end no interval.
@@ -161,7 +161,9 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
             own["seen"] |= {"spans": spans, "call": None}
             if "reached" in seen:
                 at = np.append(np.minimum(positions, len(seen["reached"]) - 1), -1)
-                own["seen"]["reached"] = np.where(at < 0, seen["reached"].max(), seen["reached"][at])
+                own["seen"]["reached"] = np.where(
+                    at < 0, seen["reached"].max(), seen["reached"][at]
+                )
         if "leaps" in own:
             own["leaps"] = own["leaps"] | {"leapt": rows(own["leaps"].get("leapt"))}
         if merging := own.get("merging"):
@@ -171,7 +173,11 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
 
     def tracked(own: State) -> State:
         live, fresh = {}, symptoms.fresh(len(positions))
-        fills = {"tally": np.array(symptoms.Tally.empty(len(positions))), "level": 0, "home": np.nan}
+        fills = {
+            "tally": np.array(symptoms.Tally.empty(len(positions))),
+            "level": 0,
+            "home": np.nan,
+        }
         for name, record in own["live"].items():
             new = record | {key: columns(record[key], fills[key]) for key in fills if key in record}
             new |= {key: listed(record[key]) for key in ("waiting", "stuck") if key in record}

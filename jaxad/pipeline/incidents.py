@@ -76,7 +76,9 @@ def interval_of(record: State) -> Interval:
 class Tracker:
     """Follows the incidents of series that one model scores."""
 
-    def __init__(self, model: FittedModel, options: AlarmOptions, least: LeastChange | None) -> None:
+    def __init__(
+        self, model: FittedModel, options: AlarmOptions, least: LeastChange | None
+    ) -> None:
         self._model, self._options, self._least = model, options, least
         self._habits, self._plain = Habits.of(model.habits, model.normal_range), None
         if model.method.follow_drift:
@@ -123,7 +125,9 @@ class Tracker:
             one = of_missing_rows(one, group, bool(waiting))
             if one.id in live:
                 channels = dict.fromkeys([*live[one.id]["interval"]["channels"], *one.channels])
-                one = one._replace(channels=tuple(channels), first_channel=next(iter(channels), None))
+                one = one._replace(
+                    channels=tuple(channels), first_channel=next(iter(channels), None)
+                )
             live[one.id] = {"interval": one._asdict(), "waiting": waiting}
         changed, state["live"], state["count"] = [], {}, count + rows.size
         for name, record in live.items():
@@ -204,13 +208,17 @@ class Tracker:
         quiet, gap = count + len(signs.back) - 1 - record["ended"], self._options.gap or 0
         if waiting and quiet > 0:
             cells, level = (slice(first, None), waiting), record["level"][waiting][None]
-            back = signs.back[cells] & ((level <= 0) | (signs.level[cells] < _RETURNED_SHARE * level))
+            back = signs.back[cells] & (
+                (level <= 0) | (signs.level[cells] < _RETURNED_SHARE * level)
+            )
             back &= ~(signs.still[cells] & np.isin(waiting, record["stuck"])[None])
             if "away" in record:  # A newer detector may have learnt the change as normal.
                 low, high = record["away"][:, None, waiting]
                 back &= (signs.values[cells] >= low) & (signs.values[cells] <= high)
             if back.any():
-                waiting = [c for c, is_back in zip(waiting, back.any(axis=0), strict=True) if not is_back]
+                waiting = [
+                    c for c, is_back in zip(waiting, back.any(axis=0), strict=True) if not is_back
+                ]
                 record = record | {"waiting": waiting}
         if not waiting:
             status = RECOVERED if quiet > gap else OPEN
@@ -225,7 +233,7 @@ class Tracker:
     def _blanks(
         self, firsts: State, rows: Rows, signs: Signs
     ) -> tuple[State, list[tuple[Interval, list[int]]]]:
-        """The first row of each present blank, and each long blank with the channels still in it."""
+        """The first row of each present blank, and each long one with the channels still in it."""
         lost = signs.lost & (signs.blank >= self._options.min_rows)
         lost &= ~self._model.scaler.blank[None]
         if self._model.scored is not None:

@@ -46,6 +46,13 @@ class Lesson(NamedTuple):
     rows: float
     shift: Float[np.ndarray, " channel"]  # of a lasting change, from what the model expects
 
+    def is_broken_by(self, values: Values, scores: Values) -> Bool[np.ndarray, " _time"]:
+        """Whether any of its channels is out of bounds, in each row."""
+        beyond = (
+            (values < self.low[None]) | (values > self.high[None]) | (scores > self.scores[None])
+        )
+        return np.asarray(beyond[:, self.channels].any(axis=1))
+
 
 def normal_ranges(given: Any) -> tuple[str, ...]:
     """Ranges in any form that `exclude` takes, each as `FROM..TO`."""
@@ -141,7 +148,9 @@ def lasting_change(model: FittedModel, runs: Sequence["TimedRun"]) -> list[SetAs
     return found if ends[-1] - reached >= LASTING_ROWS else []
 
 
-def taught(model: FittedModel, runs: Sequence["TimedRun"], healthy: Sequence[Params]) -> FittedModel:
+def taught(
+    model: FittedModel, runs: Sequence["TimedRun"], healthy: Sequence[Params]
+) -> FittedModel:
     """The model that was fitted on `runs`, with the rows that it is to take as healthy."""
     healthy = list(healthy)
     if change := lasting_change(model, runs):
@@ -195,7 +204,7 @@ def _lessons(model: FittedModel, rows: Params) -> list[Lesson]:
         channels = peaks - usual >= LEAST_SHARE * (peaks - usual).max()
         channels |= (scores[at] > highest[None]).mean(axis=0) > LEAST_SHARE
         shift = np.nan_to_num(np.ma.median(np.ma.masked_invalid(values - centre)[at], 0).filled(0))
-        # An alarm may end early because its change was accepted, so the readings have the last word.
+        # An alarm may end because its change was accepted, so the readings have the last word.
         stays = np.abs(values - centre - shift[None]) < np.abs(values - centre)
         goes_on = alarms[-1].stop == len(values) or stays[alarms[-1].stop :, channels].mean() > 0.9
         lasts = bool(rows["at_end"]) and goes_on and len(values) - at[0] >= LASTING_ROWS
@@ -208,8 +217,8 @@ def _lessons(model: FittedModel, rows: Params) -> list[Lesson]:
         lessons.append(
             Lesson(
                 channels,
-                np.where(channels, least - spare - share * (low - least), -np.inf),
-                np.where(channels, most + spare + share * (most - high), np.inf),
+                least - spare - share * (low - least),
+                most + spare + share * (most - high),
                 np.where(channels, _MARGIN, _OTHERS_MARGIN) * np.maximum(peaks, highest),
                 math.inf if lasts else limit,
                 shift * channels * lasts,

@@ -198,7 +198,9 @@ class Monitor:
                 timetable = Timetable(self.detector.of(group).habits, self.detector.schema)
                 absent = timetable.absent(state["series"][group]["pace"], ticks, seconds, axis)
                 if absent[0] >= self.options.min_rows:
-                    found.append(Interval.of_missing_rows(place, final)._replace(group=group or None))
+                    found.append(
+                        Interval.of_missing_rows(place, final)._replace(group=group or None)
+                    )
         return found
 
     def new_silences(self, state: State, step: Step) -> tuple[State, list[Interval]]:

@@ -19,7 +19,9 @@ Cells = Bool[np.ndarray, "_row _channel"]
 # A channel that has mattered does so for this many more rows, so that one dip parts no interval.
 _HELD_ROWS = 8
 # A name may have commas and equals signs of its own, as a Prometheus series does.
-_ITEM = re.compile(r"\s*(?:([^\s,].*?)\s*=)??\s*(\d[\d.]*(?:e[-+]?\d+)?|\.\d+)\s*(%?)\s*(?:,|$)", re.I)
+_ITEM = re.compile(
+    r"\s*(?:([^\s,].*?)\s*=)??\s*(\d[\d.]*(?:e[-+]?\d+)?|\.\d+)\s*(%?)\s*(?:,|$)", re.I
+)
 
 
 def min_change_text(given: Any) -> str:
@@ -109,11 +111,13 @@ class Sieve(NamedTuple):
         if self.lessons:
             leads = leader[:, None] == np.arange(values.shape[1])[None]
             has_led = _highest_so_far(leads, starts, state.get("led"))
-            following["led"] = has_led[-1]
-            for lesson in self.lessons:
-                strays = (values < lesson.low[None]) | (values > lesson.high[None])
-                holds = has_led[:, lesson.channels].any(axis=1) & (age < lesson.rows)
-                holds &= ~strays.any(axis=1)
+            strays = np.stack([one.is_broken_by(values, scores) for one in self.lessons], axis=1)
+            has_strayed = _highest_so_far(strays, starts, state.get("strayed"))
+            following |= {"led": has_led[-1], "strayed": has_strayed[-1]}
+            for index, lesson in enumerate(self.lessons):
+                # An alarm that outdoes a burst is a fault to its end. A lasting change never ends.
+                is_broken = (has_strayed if math.isfinite(lesson.rows) else strays)[:, index]
+                holds = has_led[:, lesson.channels].any(axis=1) & (age < lesson.rows) & ~is_broken
                 matters &= ~holds[:, None] | (scores > lesson.scores[None])
                 taught |= holds
         ages = np.where(matters, age[:, None], -np.inf)

@@ -6,7 +6,7 @@ Everything here is a count, a run or an extreme, so a series gives the same in a
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxad.data.scaling import Values
 from jaxad.io.clock import State

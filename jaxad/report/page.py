@@ -15,8 +15,8 @@ from jaxad.errors import JaxadError
 from jaxad.io import Table
 from jaxad.pipeline.alarms import Findings
 from jaxad.pipeline.fitted import FittedDetector
-from jaxad.pipeline.notes import alarm_rate_warning
 from jaxad.pipeline.incidents import incident_columns
+from jaxad.pipeline.notes import alarm_rate_warning
 from jaxad.report.content import content, figures, highest_first, when
 
 _LISTED_WITHOUT_SCRIPT = 100
@@ -116,7 +116,9 @@ def _plain_list(table: Table, found: Findings) -> str:
         lines.append([one.group or "", start, stop, peak, ", ".join(one.named(table.channels))])
     if any(one.id for one in listed):
         for name, texts in incident_columns(listed, table.channels).items():
-            for line, text in zip(lines, [name.replace("_", " ").capitalize(), *texts], strict=True):
+            for line, text in zip(
+                lines, [name.replace("_", " ").capitalize(), *texts], strict=True
+            ):
                 line.append(text)
     if table.groups is None:
         lines = [line[1:] for line in lines]

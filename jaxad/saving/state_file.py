@@ -114,7 +114,9 @@ class StateFile:
                 f"{name} was written by a newer jaxad, in format {version}, and this one reads"
                 f" format {FORMAT_VERSION}: upgrade jaxad"
             )
-        state, notes = states.upgraded(first, self._monitor) if version == 1 else (first["state"], [])
+        state, notes = (
+            states.upgraded(first, self._monitor) if version == 1 else (first["state"], [])
+        )
         for changes in trees[1:]:
             _apply(changes, state)
         if changed := handover.differences(first, handover.about(self._monitor)):
