@@ -118,7 +118,10 @@ def test_a_stream_explains_as_a_batch_does(detector):
         parts.update(TEST[start : start + 51])
         directions += list(parts.explanation["direction"])
     assert directions == list(whole.explanation["direction"])
-    assert [bool(one) for one in directions] == list(whole.alarms)
+    told = whole.explanation
+    assert np.array_equal(told["direction"] == "up", told["value"] > told["expected_high"])
+    assert np.array_equal(told["direction"] == "down", told["value"] < told["expected_low"])
+    assert np.isfinite(told["value"]).tolist() == list(whole.alarms)
     assert (set(directions[RISE]), set(directions[FALL])) == ({"up"}, {"down"})
 
 
@@ -137,6 +140,12 @@ def test_scattered_alarms_get_advice_and_one_fault_does_not():
         (lambda one: Detector(direction="sideways"), "up, down or both"),
         (lambda one: Detector(min_rows=0), "1 or more"),
         (lambda one: Detector(missing="no"), "true or false"),
+        (lambda one: Detector(min_change="errors=-1"), "must be a size"),
+        (lambda one: Detector(min_change={"errors": None}), "must be a size"),
+        (lambda one: one.intervals(TEST, min_change="eror=5"), "not a channel.*errors"),
+        (lambda one: Detector().fit(TRAIN, normal="2031-01-01.."), "none of the training rows"),
+        (lambda one: Detector().fit(TRAIN, normal="soon.."), "--normal has"),
+        (lambda one: one.stream().incidents, "incidents=True"),
         (lambda one: Detector(state=True), "name of a file"),
         (lambda one: one.intervals(TEST, explian=True), "no option 'explian'"),
         (

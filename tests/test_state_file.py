@@ -102,15 +102,15 @@ def test_new_rows_whose_times_look_old_are_not_skipped(times, path):
     assert len(restarted(detector, split(test, 100, 200), path)) == 300
 
 
-def test_a_state_fits_only_its_detector_and_its_settings(pca, path, tmp_path):
+def test_a_state_fits_only_a_detector_of_its_series(pca, path, tmp_path):
     pca.stream(state=path).update(TEST[:10])
     pca.save(tmp_path / "model")
     assert len(jaxad.load(tmp_path / "model").stream(state=path).update(TEST[10:20])) == 10
     before = path.read_bytes()
     with pytest.raises(JaxadError, match="another detector"):
-        Detector("pca", window=4, risk=1e-2).fit(readings(1000, seed=2)).stream(state=path)
-    with pytest.raises(JaxadError, match="written with adaptive False"):
-        pca.stream(state=path, adaptive=True)
+        Detector("pca").fit(readings(1000).add_prefix("other_")).stream(state=path)
+    with pytest.raises(JaxadError, match="written with resample None"):
+        Detector("pca", resample="2min").fit(readings(1000)).stream(state=path)
     assert path.read_bytes() == before
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -48,10 +49,10 @@ class Tally:
     def write(self, path: Path | None, grouped: bool) -> None:
         """A line for each interval."""
         loaded, levels = self._loaded, [latest_of(found) for found in self.intervals]
-        names, explain = loaded.detector.schema.channels, loaded.alarms.explain
+        names, alarms = loaded.detector.schema.channels, loaded.alarms
         with outputs.writer(path) as write:
             for line in outputs.interval_lines(
-                levels, loaded.levels.varied, names, grouped, explain
+                levels, loaded.levels.varied, names, grouped, alarms
             ):
                 write(line)
 
@@ -102,9 +103,11 @@ def _scoring(request: Request) -> Iterator[tuple[inputs.Loaded, Table, Iterator[
                 tally.add(step.levels)
                 tally.left_out += step.left_out
                 yield step
-            silences, absent = monitor.silences(state, step.axis)
-            for found in tally.intervals:
-                found += silences
+            # An export without a row says nothing of any incident.
+            now = None if len(first.values) else math.inf
+            endings, silences, absent = monitor.ending(state, step.axis, now)
+            for found, ending in zip(tally.intervals, endings, strict=True):
+                found += ending
             tell(
                 [*notes, *absent, *silence_notes(silences), *monitor.shaper.waiting(state["rows"])]
             )

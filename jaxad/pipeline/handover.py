@@ -14,7 +14,7 @@ from jaxad.io import clock
 from jaxad.io.clock import State
 from jaxad.models.base.method import Method
 from jaxad.pipeline import symptoms
-from jaxad.pipeline.incidents import ACCEPTED, OPEN
+from jaxad.pipeline.incidents import ACCEPTED, ANY_CHANNEL, OPEN
 from jaxad.pipeline.monitor import Monitor
 
 # These move the threshold, and leave what the model remembers as it is.
@@ -138,7 +138,9 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
         return np.where(is_new, fill, array[..., positions]).astype(array.dtype)
 
     def listed(channels: list[int]) -> list[int]:
-        return [moves.get(channel, channel) for channel in channels if channel in {*moves, -1}]
+        return [
+            moves.get(channel, channel) for channel in channels if channel in {*moves, ANY_CHANNEL}
+        ]
 
     def interval(one: State) -> State:
         channels, first = listed(one["channels"]), moves.get(one.get("first_channel", -1))

@@ -41,6 +41,7 @@ OPEN, RECOVERED, ACCEPTED, NO_DATA = "open", "recovered", "accepted", "no_data"
 # to have been accepted, they must fall to this share of what they were.
 _LONG_ALARM, _RETURNED_SHARE = 128, 1 / 4
 _MOST_LIVE = 256
+ANY_CHANNEL = -1  # what a hole of wholly blank rows is waiting for
 # Plain numbers and times of day, which may come again, are less than this tick in 1973.
 _PLAIN_TICKS = 1e14
 
@@ -118,9 +119,8 @@ class Tracker:
         for name, record in before.items():
             if "tally" not in record:  # It is over, unless these rows give it again.
                 live[name] = _changed(record, status=RECOVERED) | {"waiting": []}
-        ends_blank = bool(signs.blank[-1].all())
-        for one in holes:
-            blanks.append((one, [-1] * (ends_blank and one.stop == rows.numbers[-1])))
+        last = int(rows.numbers[-1]) if signs.blank[-1].all() else None
+        blanks += [(one, [ANY_CHANNEL] * (one.stop == last)) for one in holes]
         for one, waiting in blanks:
             one = of_missing_rows(one, group, bool(waiting))
             if one.id in live:
@@ -173,8 +173,10 @@ class Tracker:
             channels = symptoms.involved(total, one.channels)
             has_ranges = found.expected is not None
             kinds = {c: symptoms.kind(total, c, self._habits, has_ranges) for c in channels}
-            # A blank channel has an incident of its own.
-            read = [channel for channel in channels if kinds[channel] != "missing"]
+            # A blank has an incident of its own. Its stale value puts its peers out of step too.
+            is_blank = "missing" in kinds.values()
+            echoes = ("missing", "relation", "pattern") if is_blank else ()
+            read = [channel for channel in channels if kinds[channel] not in echoes]
             listed = one.alarms >= self._options.min_rows and bool(read or not channels)
             channels = read or channels
             one = one._replace(

@@ -212,7 +212,7 @@ def learn_tables(
     taught = _taught_rows(earlier or taught_by, schema.channels)
     # A method that cannot tell channels apart can only learn such rows with the rest.
     for group in runs if method.diagnoses else ():
-        runs[group], new = lessons.set_apart(runs[group])
+        runs[group], new = lessons.set_apart(runs[group], earlier and earlier.of(group))
         taught.setdefault(_SINGLE if group is None else f"group {group}", []).extend(new)
     learner = Learner(method, seed, scored_mask(scored, schema, method), report, params, taught)
     if earlier and runs.keys() != {None} and not earlier.is_fleet:
@@ -226,7 +226,7 @@ def learn_tables(
     else:
         systems = learner.single([*(earlier.kept_runs if earlier else ()), *runs[None]], before)
         if score_training:
-            training = _training_outcome(systems.common, tables)
+            training = _training_outcome(systems.common, tables, normal)
     fingerprints = {fingerprint(table.values): len(table.values) for table in tables}
     return FittedDetector(
         model,
@@ -269,15 +269,21 @@ def _check_continuation(model: str, method: Method, earlier: FittedDetector) -> 
             )
 
 
-def _training_outcome(model: FittedModel, tables: Sequence[Table]) -> dict[str, np.ndarray]:
+def _training_outcome(
+    model: FittedModel, tables: Sequence[Table], normal: Sequence[str]
+) -> dict[str, np.ndarray]:
     """The scores and alarms of each table's rows, in the order in which they were given."""
     scores, alarms = [], []
     for table in tables:
         runs = runs_by_group([table])[None]
         parts = (part for run in runs for part in series_scores(model, run.values, run.times))
         rows, crossings = zip(*((part.rows, model.alarms(part)) for part in parts), strict=True)
-        scores.append(table.as_given(np.concatenate(rows, dtype=np.float64)))
-        alarms.append(table.as_given(np.concatenate(crossings)))
+        scored, crossed = np.concatenate(rows, dtype=np.float64), np.concatenate(crossings)
+        if normal:
+            taught = lessons.marked_rows(table, normal)
+            scored[taught], crossed[taught] = np.minimum(scored[taught], model.threshold), False
+        scores.append(table.as_given(scored))
+        alarms.append(table.as_given(crossed))
     return {"scores": np.concatenate(scores), "alarms": np.concatenate(alarms)}
 
 

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 # A change of this many rows at the end of training is the new normal.
 LASTING_ROWS, _END_SLACK = 64, 8
 _CONTEXT_ROWS, _KEPT_VALUES, _KEPT_ROWS, _KEPT_STRETCHES = 256, 2**20, 4096, 100
-# Readings that fill more of the training rows than this are a way of running, and are learnt.
-_RARE_SHARE = 0.05
+# Readings that fill more of the training rows than both of these are a way of running, and are learnt.
+_RARE_SHARE, _RARE_ROWS = 0.05, 256
 # The next burst may score, and last, this many times as much. Other channels get the second margin.
 _MARGIN, _OTHERS_MARGIN, _SPARE_ROWS = 2.0, 1.5, 16
 
@@ -91,7 +91,9 @@ def stretches(marked: Bool[np.ndarray, " time"]) -> list[list[int]]:
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def set_apart(runs: Sequence["TimedRun"]) -> tuple[list["TimedRun"], list[Params]]:
+def set_apart(
+    runs: Sequence["TimedRun"], earlier: FittedModel | None
+) -> tuple[list["TimedRun"], list[Params]]:
     """One system's runs without the rare readings of their taught rows, and those rows."""
     marks = [
         np.zeros(len(run.values), bool)
@@ -101,14 +103,14 @@ def set_apart(runs: Sequence["TimedRun"]) -> tuple[list["TimedRun"], list[Params
     ]
     if not any(marked.any() for marked in marks):
         return list(runs), []
-    low, high = np.full((2, runs[0].values.shape[1]), np.nan)
+    low, high = earlier.normal_range if earlier else np.full((2, runs[0].values.shape[1]), np.nan)
     for run, marked in zip(runs, marks, strict=True):
         low = np.fmin(low, np.fmin.reduce(run.values[~marked], initial=np.nan))
         high = np.fmax(high, np.fmax.reduce(run.values[~marked], initial=np.nan))
     mended, taught, rows = [], [], sum(map(len, marks))
     for run, marked in zip(runs, marks, strict=True):
         odd = marked[:, None] & ((run.values < low[None]) | (run.values > high[None]))
-        odd &= odd.sum(axis=0, keepdims=True) <= _RARE_SHARE * rows
+        odd &= odd.sum(axis=0, keepdims=True) <= max(_RARE_SHARE * rows, _RARE_ROWS)
         values = run.values.astype(np.float64)
         for channel in np.flatnonzero(odd.any(axis=0)):
             for start, stop in stretches(odd[:, channel]):

@@ -1,0 +1,122 @@
+"""What training can be told, or shows, to be healthy."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxad
+from jaxad import Detector, JaxadWarning
+from jaxad.io import table_from_frame
+from jaxad.pipeline.learn import learn_tables
+from jaxad.pipeline.monitor import detect
+from tests.plant import command, fleet
+from tests.server import TRAIN, later, planted, server
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxad.JaxadWarning")
+
+
+def backup(first, start=24, rows=20, size=15, channel="disk"):
+    return planted(later(first=first, seed=first), "shift", channel, start, start + rows, size)
+
+
+FIRST = planted(server(1, 7, seed=2), "shift", "disk", 24, 44)
+NORMAL = (FIRST.index[24], FIRST.index[43])
+
+
+@pytest.fixture(scope="module", params=["auto", "knn"])
+def pair(request):
+    """A detector that was taught a burst, and one whose day had none."""
+    base = Detector(request.param, risk=1e-4).fit(TRAIN)
+    taught = copy.deepcopy(base).partial_fit(FIRST, normal=NORMAL)
+    return taught, base.partial_fit(server(1, 7, seed=2))
+
+
+def test_a_taught_burst_is_quiet_at_any_hour_and_risk_and_a_worse_one_is_not(pair):
+    taught, untaught = pair
+    for start in (24, 150):
+        assert len(untaught.intervals(backup(8, start))) == 1
+        assert taught.intervals(backup(8, start)).empty
+    assert taught.intervals(backup(8), risk=1e-6).empty
+    for worse in ({"size": 40}, {"size": -9}, {"rows": 150}, {"channel": "heat"}):
+        assert len(taught.intervals(backup(8, **worse))) == 1, worse
+    assert not taught.labels_[24:44].any()
+
+
+def test_other_channels_are_as_sharp_as_before_even_during_the_burst(pair):
+    taught, untaught = pair
+    assert taught.threshold_ == pytest.approx(untaught.threshold_, rel=0.05)
+    test = planted(later(first=8), "shift", "delay", 100, 130, 12)
+    wanted = untaught.predict(test)
+    assert wanted.sum() > 20 and np.abs(taught.predict(test) - wanted).sum() <= 2
+    [one] = taught.intervals(planted(backup(8), "shift", "heat", 30, 40, 6)).itertuples()
+    assert one.channels == ("heat",)
+
+
+def test_taught_rows_survive_saving_and_later_refits(pair, tmp_path):
+    pair[0].save(tmp_path / "model")
+    again = jaxad.load(tmp_path / "model").partial_fit(server(2, 8, seed=3))
+    assert again.intervals(backup(10)).empty
+    # A rolling window has lost the taught day, and here a channel too.
+    columns, old = ["heat", "disk", "delay"], again._learnt()
+    table = table_from_frame(server(7, 10, seed=4)[columns])
+    new = learn_tables(old.fitted.method, [table], taught_by=old)
+    for size, count in ((15, 0), (40, 1)):
+        assert len(detect(new, table_from_frame(backup(17, size=size)[columns])).intervals) == count
+
+
+def test_the_command_teaches_and_a_fleet_learns_group_by_group(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train, test = fleet(600), fleet(40, seed=1, start="2024-03-01")
+    train.loc[
+        (train.pump == "P01") & train.time.between("2024-01-20", "2024-01-20 05:00"), "heat"
+    ] += 9
+    test.loc[30:44, "heat"] += 9
+    train.to_csv("train.csv", index=False)
+    test.to_csv("test.csv", index=False)
+    fit = command("fit", "train.csv", "--out=m", "--normal=2024-01-20", "--group_column=pump")
+    assert fit.status == 0 and "set aside" not in fit.err
+    assert sorted(command("detect", "m", "test.csv", "--risk=1e-5").table.group) == ["P00", "P02"]
+
+
+@pytest.mark.parametrize(("channel", "size", "rows"), [("delay", 30, 80), ("load", -60, 90)])
+def test_a_change_at_the_end_of_training_is_no_new_incident(channel, size, rows):
+    with pytest.warns(JaxadWarning, match=f"lasts to the end of training.*{channel}"):
+        detector = Detector(risk=1e-4).fit(planted(TRAIN, "shift", channel, -rows, None, size))
+    changed = planted(later(2), "shift", channel, 0, None, size)
+    assert detector.intervals(changed).empty and detector.intervals(later()).empty
+    spiked = planted(
+        planted(changed, "spike", channel, 60, 62, 3 * size), "spike", "heat", 150, 152
+    )
+    found = detector.intervals(spiked, incidents=True, explain=True)
+    assert list(found.first_channel) == [channel, "heat"] and set(found.status) == {"recovered"}
+    assert found.expected_low[0] < changed[channel].iloc[60] < found.expected_high[0]
+
+
+def test_a_short_fault_at_the_end_of_training_is_still_a_fault():
+    detector = Detector(risk=1e-4).fit(planted(TRAIN, "shift", "delay", -15, None, 30))
+    assert len(detector.intervals(planted(later(), "shift", "delay", 0, 50, 30))) == 1
+
+
+@pytest.mark.parametrize(
+    ("step", "is_open", "zone", "blank"),
+    [
+        ("30min", lambda at: (at.day_of_week < 5) & (at.hour >= 9) & (at.hour < 17), None, False),
+        ("1h", lambda at: at.day_of_week < 5, "Europe/Paris", False),
+        ("1h", lambda at: at.day_of_week != 2, None, True),
+        ("10min", lambda at: at.hour != 3, None, False),
+    ],
+    ids=["office hours", "weekdays across a clock change", "blank Wednesdays", "a nightly pause"],
+)
+def test_routine_gaps_are_not_missing_and_other_gaps_are(step, is_open, zone, blank):
+    times = pd.date_range("2025-09-15", "2025-11-04", freq=step, tz=zone, name="time")
+    frame = pd.DataFrame({"orders": np.random.default_rng(0).normal(size=len(times))}, times)
+    frame[~is_open(times)] = np.nan
+    frame = frame if blank else frame.dropna()
+    detector = Detector("mean", window=1, risk=1e-9, missing=True).fit(frame[:"2025-10-12"])
+    test = frame["2025-10-13":]
+    assert detector.intervals(test).empty and detector.intervals(test, incidents=True).empty
+    lost = test["2025-10-21 11:00":][:3].index.union(test.loc["2025-10-31"].index)
+    found = detector.intervals(test.drop(lost))
+    assert [f"{at:%d}" for at in found.start] == ["21", "30"]
