@@ -14,7 +14,7 @@ from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
 
-BLOCK_BYTES = 2**22
+BLOCK_BYTES = 3 * 2**20
 LONGEST_LINE = 2**24
 _MARKS = (  # UTF-32 comes first, since its mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -274,8 +274,7 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | 
 
 
 def _is_value(cell: str) -> bool:
-    number, unit = units.split_unit(cell)
-    return kind_of(number if units.is_known(unit) else cell) != "word"
+    return kind_of(cell) != "word" or (not cell[-1].isdecimal() and units.is_quantity(cell))
 
 
 def _share_of_values(rows: Sequence[Sequence[str]]) -> float:
