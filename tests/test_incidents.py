@@ -1,6 +1,4 @@
 import itertools
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -227,10 +225,8 @@ def test_min_change_keeps_only_the_changes_that_are_large_enough(model):
     )
 
 
-def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(tmp_path):
-    folder = Path(os.environ.get("JAXAD_DATA", "")) / "smd"
-    if not (folder / "test" / "machine-1-6.txt").exists():
-        pytest.skip("needs SMD in $JAXAD_DATA")
+def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data, tmp_path):
+    folder = real_data("smd") / "smd"
     train, test = (
         pd.read_csv(folder / part / "machine-1-6.txt", header=None).to_numpy()
         for part in ("train", "test")

@@ -174,8 +174,8 @@ class Tracker:
             has_ranges = found.expected is not None
             kinds = {c: symptoms.kind(total, c, self._habits, has_ranges) for c in channels}
             # A blank has an incident of its own. Its stale value puts its peers out of step too.
-            is_blank = "missing" in kinds.values()
-            echoes = ("missing", "relation", "pattern") if is_blank else ()
+            has_peers = any(self._habits.sign[c] for c in channels if kinds[c] == "missing")
+            echoes = ("missing", "relation", "pattern") if has_peers else ("missing",)
             read = [channel for channel in channels if kinds[channel] not in echoes]
             listed = one.alarms >= self._options.min_rows and bool(read or not channels)
             channels = read or channels

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # A change of this many rows at the end of training is the new normal.
 LASTING_ROWS, _END_SLACK = 64, 8
 _CONTEXT_ROWS, _KEPT_VALUES, _KEPT_ROWS, _KEPT_STRETCHES = 256, 2**20, 4096, 100
-# Readings that fill more of the training rows than both of these are a way of running, and are learnt.
+# Readings that fill more training rows than both of these are a way of running, and are learnt.
 _RARE_SHARE, _RARE_ROWS = 0.05, 256
 # The next burst may score, and last, this many times as much. Other channels get the second margin.
 _MARGIN, _OTHERS_MARGIN, _SPARE_ROWS = 2.0, 1.5, 16
