@@ -24,9 +24,9 @@ from jaxad.notes import warn
 from jaxad.pipeline.alarms import AlarmOptions, Findings, explanation_columns
 from jaxad.pipeline.fitted import SCANNING_MODEL, FittedDetector, combinations
 from jaxad.pipeline.learn import learn_tables, learn_to_scan
-from jaxad.pipeline.lessons import normal_ranges, require_rows
 from jaxad.pipeline.monitor import Monitor, detect
 from jaxad.pipeline.notes import alarm_rate_warning
+from jaxad.pipeline.teaching import normal_ranges, require_rows
 from jaxad.report import render
 from jaxad.saving import detectors, run_folder
 from jaxad.saving.files import write_text

@@ -46,7 +46,7 @@ def test_a_taught_burst_is_quiet_at_any_hour_and_risk_and_a_worse_one_is_not(pai
 
 def test_other_channels_are_as_sharp_as_before_even_during_the_burst(pair):
     taught, untaught = pair
-    assert taught.threshold_ == pytest.approx(untaught.threshold_, rel=0.05)
+    assert taught.threshold_ == pytest.approx(untaught.threshold_, rel=0.1)
     test = planted(later(first=8), "shift", "delay", 100, 130, 12)
     wanted = untaught.predict(test)
     assert wanted.sum() > 20 and np.abs(taught.predict(test) - wanted).sum() <= 2

@@ -17,7 +17,7 @@ from jaxad.io import ReadOptions, Table, read_runs
 from jaxad.models import make_method, method_class
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
-from jaxad.pipeline.lessons import normal_ranges, require_rows
+from jaxad.pipeline.teaching import normal_ranges, require_rows
 from jaxad.saving import detectors, storage
 
 # Saved as parameters, so that a loaded detector takes the same columns.

@@ -294,6 +294,6 @@ def _held(
 
 def explanation_columns(explanation: Any) -> dict[str, np.ndarray]:
     """The columns that `explain` adds to an output, from four numbers for each of its lines."""
-    signs, values, low, high = np.reshape(np.asarray(explanation, float), (-1, 4)).T
-    directions = np.select([signs > 0, signs < 0], ["up", "down"], "").astype(object)
+    _, values, low, high = np.reshape(np.asarray(explanation, float), (-1, 4)).T
+    directions = np.select([values > high, values < low], ["up", "down"], "").astype(object)
     return {"direction": directions, "value": values, "expected_low": low, "expected_high": high}

@@ -1,7 +1,7 @@
 """From tables to a fitted detector: of one system, or of each group and what they all share."""
 
 import dataclasses
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxad.io import Table
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import DirectMethod, Method, Params, SetAside
 from jaxad.notes import Note
-from jaxad.pipeline import fit, habits, lessons, notes
+from jaxad.pipeline import fit, habits, notes, teaching
 from jaxad.pipeline.fitted import FittedDetector, FleetGroup, TimedRun, fingerprint, scored_mask
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.notes import Origin
@@ -60,7 +60,7 @@ class Learner:
         usable = [run for run in runs if len(run.values) >= fewest or not _is_part(run)]
         usable = usable or [max(runs, key=lambda run: len(run.values))]
         system = self._fit({_SINGLE: usable}, {_SINGLE: earlier})[_SINGLE]
-        told = notes.set_aside_notes([(system, usable)])
+        told = _set_aside_notes([(system, usable)])
         if scraps := len(runs) - len(usable):
             told.append(
                 Note(f"stretches of under {fewest:,} rows, too short to learn from", scraps)
@@ -106,7 +106,7 @@ class Learner:
             if system is None and name in earlier:
                 system = self._updated(earlier[name].fitted)
             groups[name] = FleetGroup(system, self._kept(own, allowance, 1))
-        told = notes.set_aside_notes((systems[f"group {name}"], own) for name, own in long.items())
+        told = _set_aside_notes((systems[f"group {name}"], own) for name, own in long.items())
         if short := [name for name in runs if groups[name].fitted is None]:
             told.append(notes.common_model_note(f"with under {needed:,} training rows", short))
         return FittedSystems(systems[_COMMON], (), groups, told)
@@ -141,7 +141,7 @@ class Learner:
             routine = habits.learn(values[name], times, before.habits if before else {})
             fitted = dataclasses.replace(fitted, normal_range=np.stack([low, high]), habits=routine)
             if name != _COMMON:
-                fitted = lessons.taught(fitted, runs[name], self.taught.get(name, ()))
+                fitted = teaching.taught(fitted, runs[name], self.taught.get(name, ()))
             systems[name] = fitted
         return systems
 
@@ -212,7 +212,7 @@ def learn_tables(
     taught = _taught_rows(earlier or taught_by, schema.channels)
     # A method that cannot tell channels apart can only learn such rows with the rest.
     for group in runs if method.diagnoses else ():
-        runs[group], new = lessons.set_apart(runs[group], earlier and earlier.of(group))
+        runs[group], new = teaching.set_apart(runs[group], earlier and earlier.of(group))
         taught.setdefault(_SINGLE if group is None else f"group {group}", []).extend(new)
     learner = Learner(method, seed, scored_mask(scored, schema, method), report, params, taught)
     if earlier and runs.keys() != {None} and not earlier.is_fleet:
@@ -249,7 +249,7 @@ def _taught_rows(detector: FittedDetector | None, names: Sequence[str]) -> dict[
     positions = np.array([place.get(name, -1) for name in names])
     models = {f"group {name}": group.fitted for name, group in detector.groups.items()}
     models |= {_SINGLE: detector.fitted}
-    return {name: lessons.handed_on(one, positions) for name, one in models.items() if one}
+    return {name: teaching.handed_on(one, positions) for name, one in models.items() if one}
 
 
 def learn_to_scan(method: Method, table: Table, seed: int, scored: Any) -> FittedDetector:
@@ -280,7 +280,7 @@ def _training_outcome(
         rows, crossings = zip(*((part.rows, model.alarms(part)) for part in parts), strict=True)
         scored, crossed = np.concatenate(rows, dtype=np.float64), np.concatenate(crossings)
         if normal:
-            taught = lessons.marked_rows(table, normal)
+            taught = teaching.marked_rows(table, normal)
             scored[taught], crossed[taught] = np.minimum(scored[taught], model.threshold), False
         scores.append(table.as_given(scored))
         alarms.append(table.as_given(crossed))
@@ -292,13 +292,20 @@ def runs_by_group(tables: Sequence[Table], normal: Sequence[str] = ()) -> dict[A
     runs: dict[Any, list[TimedRun]] = {}
     for number, table in enumerate(tables, start=1):
         times = times_of(table.time, table.schema.zone)
-        marked = lessons.marked_rows(table, normal) if normal else None
+        marked = teaching.marked_rows(table, normal) if normal else None
         for group, rows in table.runs():
             origin = Origin(table, number if len(tables) > 1 else None, group, rows)
             origin = origin._replace(taught=None if marked is None else marked[rows])
             run = TimedRun(table.values[rows], None if times is None else times[rows], origin)
             runs.setdefault(group, []).append(run)
     return runs
+
+
+def _set_aside_notes(models: Iterable[tuple[FittedModel, Sequence[TimedRun]]]) -> list[Note]:
+    return notes.set_aside_notes(
+        (model, [run.origin for run in runs], teaching.lasting_change(model, runs))
+        for model, runs in models
+    )
 
 
 def _is_part(run: TimedRun) -> bool:

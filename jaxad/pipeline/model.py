@@ -34,7 +34,7 @@ class FittedModel:
         default_factory=lambda: np.zeros((2, 0))
     )
     habits: Params = dataclasses.field(default_factory=dict)  # as `habits.learn` gives them
-    taught: Params = dataclasses.field(default_factory=dict)  # as `lessons.taught` keeps its rows
+    taught: Params = dataclasses.field(default_factory=dict)  # as `teaching.taught` keeps its rows
 
     @classmethod
     def calibrated(

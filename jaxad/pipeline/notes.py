@@ -1,7 +1,7 @@
 """What the user is told about training and scoring."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,7 @@ from jaxad.io.column_names import listed
 from jaxad.models.base.method import Method, SetAside
 from jaxad.notes import Note
 from jaxad.pipeline.intervals import Interval
-from jaxad.pipeline.lessons import lasting_change
 from jaxad.pipeline.model import FittedModel
-
-if TYPE_CHECKING:
-    from jaxad.pipeline.fitted import TimedRun
 
 SET_ASIDE = "training rows that look like faults were set aside"
 _LASTING = "rows of a change that lasts to the end of training are taken as normal too"
@@ -53,13 +49,14 @@ class Origin(NamedTuple):
         return f"{text} ({', '.join([table.channels[channel], *of])})"
 
 
-def set_aside_notes(models: Iterable[tuple[FittedModel, Sequence["TimedRun"]]]) -> list[Note]:
-    """The stretches that training took for faults, given each model with its runs."""
+def set_aside_notes(
+    models: Iterable[tuple[FittedModel, Sequence[Origin | None], Sequence[SetAside]]],
+) -> list[Note]:
+    """What training set aside, given each model, its runs' origins and its lasting change."""
     faults, changes = list[tuple[Origin, SetAside]](), list[tuple[Origin, SetAside]]()
-    for model, runs in models:
-        lasting = lasting_change(model, runs)
+    for model, origins, lasting in models:
         for one in model.method.set_aside(model.params):
-            origin = runs[one.run].origin
+            origin = origins[one.run]
             if origin and (origin.taught is None or not origin.taught[one.start : one.stop].all()):
                 (changes if one in lasting else faults).append((origin, one))
     return [*_naming(SET_ASIDE, faults), *_naming(_LASTING, changes, _UNLESS_A_FAULT)]
