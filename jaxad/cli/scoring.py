@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -47,10 +48,10 @@ class Tally:
     def write(self, path: Path | None, grouped: bool) -> None:
         """A line for each interval."""
         loaded, levels = self._loaded, [latest_of(found) for found in self.intervals]
-        names, explain = loaded.detector.schema.channels, loaded.alarms.explain
+        names, alarms = loaded.detector.schema.channels, loaded.alarms
         with outputs.writer(path) as write:
             for line in outputs.interval_lines(
-                levels, loaded.levels.varied, names, grouped, explain
+                levels, loaded.levels.varied, names, grouped, alarms
             ):
                 write(line)
 
@@ -88,6 +89,7 @@ class FileJob:
         # Reading the first block now refuses a wrong file before anything is written.
         self._later = inputs.blocks(request.paths[1], self.loaded, growing=path is not None)
         self._block = next(self._later)
+        self._is_empty = not len(self._block.values)
         self.grouped = self._block.groups is not None
         self.timed = self._block.time_text is not None
 
@@ -103,9 +105,11 @@ class FileJob:
             self.tally.add(step.levels, step.left_out)
             step = step._replace(rows=step.rows.without_values())  # which frees the block
             yield step
-        silences, absent = monitor.silences(self._state, step.axis)
-        for found in self.tally.intervals:
-            found += silences
+        # An export without a row has no data for any incident.
+        now = math.inf if self._is_empty else None
+        endings, silences, absent = monitor.ending(self._state, step.axis, now)
+        for found, ending in zip(self.tally.intervals, endings, strict=True):
+            found += ending
         tell([*notes, *absent, *silence_notes(silences)])
         if self._file:
             waiting = monitor.shaper.waiting(self._state["rows"])
