@@ -61,7 +61,7 @@ def exit_status(main: Callable[[list[str]], None], arguments: Sequence[str]) -> 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
         if issubclass(category, JaxadWarning):
             note(f"note: {message}")
-        else:
+        elif "persistent compilation cache" not in str(message):  # which only saves time
             show_others(message, category, *rest, **named)
 
     warnings.showwarning = show
