@@ -104,7 +104,7 @@ def test_a_failed_call_leaves_the_state_as_it_was(here):
     saved = (here / "state").read_bytes()
     assert call("score", csv(frame[100:].drop(columns="heat"))).status == 2
     assert call("score", csv(frame[100:]), "--out=/dev/full").status == 2
-    assert call("score", csv(frame[100:]), "--risk=0.1").status == 2
+    assert call("score", csv(frame[100:]), "--resample=2min").status == 2
     assert (here / "state").read_bytes() == saved
     assert_whole([first, call("score", csv(frame[100:]))])
 
@@ -164,7 +164,10 @@ def test_a_state_of_format_1_carries_on_as_it_did(shape, name):
     expected = pd.read_csv(released_state(shape, "open") / f"{name}.csv")
     result = call(name, csv(states.tables(shape)[2]), *states.FLAGS)
     found = pd.read_csv(io.StringIO(result.out))
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-3)
+    # That release gave a direction even to a value inside its expected range.
+    inside = expected.value.between(expected.expected_low, expected.expected_high)
+    expected["direction"] = expected.direction.mask(inside)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-3, check_dtype=False)
     assert "left out" not in result.err and "other readings" not in result.err
 
 
