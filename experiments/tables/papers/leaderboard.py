@@ -5,7 +5,15 @@ import math
 from collections.abc import Sequence
 
 from experiments.tables.papers import claims, columns
-from experiments.tables.papers.reductions import CHEAP, MAIN, SAMPLES, Recipe, seed_count
+from experiments.tables.papers.reductions import (
+    CHEAP,
+    MAIN,
+    POSTPROCESS_EPOCHS,
+    SAMPLES,
+    SIX_MACHINES,
+    Recipe,
+    seed_count,
+)
 from experiments.tables.papers.table import (
     Claim,
     Column,
@@ -30,7 +38,7 @@ PROTOCOL = (
     " does, and is to be compared with the other pooled rows. VUS has a"
     " buffer of 100 rows. Results are means over entities. Times are CPU seconds on one core of a"
     " busy machine, for all entities and without compiling. `auto` and `auto_offline` have an"
-    " advantage here: they were designed on part of these three sets, as [their page](../auto.md)"
+    " advantage here: they were designed on these sets, as [their page](../auto.md)"
     " says. `auto_offline` and `merlin` look ahead in the test rows, and `anomaly_transformer`"
     " within its window."
 )
@@ -38,6 +46,7 @@ PROTOCOL = (
 _SETS = ("msl", "smap", "smd")
 _SIMPLE = ("pca", "knn", "mean")
 _POOLED = {model: f"{model}, pooled" for model in ("anomaly_transformer", "pca", "mean")}
+_POSTPROCESSED_SETS = {"smd": "SMD, six machines", "jumpstarter": "JumpStarter", "nab_all": "NAB"}
 _SAMPLE_NAMES = {"smap": "SMAP, every fourth entity", "smd": "SMD, 2-1 and 3-2"}
 
 
@@ -95,6 +104,47 @@ def tables() -> list[Table]:
             " rank methods by.",
             samples,
             priority=Priority.ABLATION,
+        ),
+        table(
+            "postprocess",
+            "Does a model add anything?",
+            "A postprocessed row has the same weights as the model's own, and its channel errors"
+            " are scored as `auto` scores readings. So the model adds something only where that row"
+            " beats `auto`, which has no model.",
+            [row for dataset in _POSTPROCESSED_SETS for row in _postprocessed(dataset)],
+            claims=[claim for model in POSTPROCESS_EPOCHS for claim in _worth(model)],
+            priority=Priority.ABLATION,
+        ),
+    ]
+
+
+def _postprocessed(dataset: str) -> list[Row]:
+    """Each model both ways, and `auto`."""
+
+    def row(label: str, model: str, *flags: str) -> Row:
+        fewer = [f"--entities={SIX_MACHINES}"] if dataset == "smd" else []
+        if model in POSTPROCESS_EPOCHS:
+            fewer.append(f"--epochs={POSTPROCESS_EPOCHS[model]}")
+        runs = Recipe(model, dataset, sample=False).runs(*flags, reductions=tuple(fewer))
+        return Row(_POSTPROCESSED_SETS[dataset], label, runs)
+
+    rows = [row("auto", "auto")]
+    for model in POSTPROCESS_EPOCHS:
+        rows += [row(f"{model}, postprocessed", model, "--postprocess=auto"), row(model, model)]
+    return rows
+
+
+def _worth(model: str) -> list[Claim]:
+    label = f"{model}, postprocessed"
+    gains = claims.beats(f"`postprocess` lifts `{model}`", label, [model], "AUC-PR", of_rules=True)
+    adds = claims.beats(f"`{model}`, postprocessed, beats `auto`", label, ["auto"], "AUC-PR")
+    return [
+        gains.finding("By AUC-PR", f"`{model}`", "gains from `postprocess`", "loses by it"),
+        adds.finding(
+            "With `postprocess`",
+            f"`{model}`",
+            "beats `auto`, which has no model,",
+            "adds nothing: it loses to `auto`, which has no model,",
         ),
     ]
 

@@ -43,6 +43,9 @@ _ON_ALL_SMD = {"anomaly_transformer": "--epochs=3", "merlin": "--lengths=5"}
 # A short series gives few updates an epoch, so it keeps ten epochs.
 _SHORT = ("nab", "ucr", "mba")
 
+# For the table of `postprocess`, beside SIX_MACHINES.
+POSTPROCESS_EPOCHS = {"usad": 10, "tranad_released": 2}
+
 # For the studies of the window.
 USAD_WINDOWS: dict[float, tuple[str, ...]] = {
     20: ("--stride=2",),
@@ -90,8 +93,6 @@ class Recipe(NamedTuple):
 
 def seed_count(model: str, dataset: str, sample: bool = True) -> int:
     """How many seeds a method gets in the tables that compare methods."""
-    if model == "auto" and not (sample and dataset in SAMPLES):
-        return 2  # it draws nothing at random, and a second seed shows that its spread is 0
     if model not in MAIN:
         return 1
     if dataset == "smd" and sample:
