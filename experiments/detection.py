@@ -1,9 +1,9 @@
 """Measure the default detector on real data: how it ranks rows, and how its alarms fare.
 
-  python -m experiments.detection [--datasets=msl,smap] [--ablate]
+  python -m experiments.detection [--datasets=msl,smap] [--models=auto,scan] [--ablate]
 
 One configuration runs everywhere, and sees no label. `scan` is `auto_offline` fitted on each test
-series itself. The development half is the entities at even positions in name order.
+series itself.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from experiments.published import tsb_ad_m
 from experiments.runner import command_line
 from jaxad import metrics, runtime
 from jaxad.data.datasets import load_dataset
+from jaxad.data.datasets.registry import data_folder
 from jaxad.data.series import Entity
 from jaxad.errors import JaxadError
 from jaxad.metrics.alarms import event_metrics
@@ -26,8 +27,10 @@ from jaxad.pipeline.fit import fit
 from jaxad.pipeline.online import series_errors, times_of
 from jaxad.settings import Settings, setting
 
-# The alarm results are averaged over these.
-FIVE = ("msl", "smap", "smd", "jumpstarter", "nab_all")
+# These have no loader of their own: each is a folder of train/, test/ and test_label/.
+FOLDERS = ("logan_river", "ms_cloud", "daphnet", "mitdb", "ucr_sample")
+# The means are over these.
+TEN = ("msl", "smap", "smd", "jumpstarter", "nab_all", *FOLDERS)
 VIEWS = [view.name for view in Recipe().views(Recipe().spans(Auto.window))]
 TSB_AD = "tsb_ad_53"
 _ALARMS = ["events found", "false intervals in 1,000", "normal rows alarmed", "F1"]
@@ -37,9 +40,10 @@ _ALARMS = ["events found", "false intervals in 1,000", "normal rows alarmed", "F
 class Options(Settings):
     """What to measure."""
 
-    datasets: str = setting(",".join((*FIVE, TSB_AD, "tep")), "Data sets or folders, with commas.")
+    datasets: str = setting(",".join((*TEN, TSB_AD)), "Data sets or folders, with commas.")
     data_dir: str = setting("", "The data folder. By default JAXAD_DATA, else the cache folder.")
-    ablate: bool = setting(False, "Measure `auto` without each view, on the development half.")
+    models: str = setting("auto,auto_offline,scan,mean,random", "Methods, or scan, with commas.")
+    ablate: bool = setting(False, "Measure `auto` without each view, on every second entity.")
 
 
 def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str, float]:
@@ -65,7 +69,7 @@ def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str
 
 
 def without(view: str) -> Method:
-    """`auto`, deaf to one kind of view."""
+    """`auto`, deaf to one view or to a kind of them."""
 
     class Fewer(Recipe):
         def views(self, spans: Spans) -> Views:
@@ -82,29 +86,23 @@ def measure_all(
     for dataset, entities in datasets.items():
         command_line.note(f"{dataset}: {len(entities[::step])} entities")
         for name, method in methods.items():
-            for position in range(0, len(entities), step):
-                half = "held out" if position % 2 else "development"
-                found = measure(method, entities[position], on_itself=name == "scan")
-                rows.append({"method": name, "data": dataset, "half": half} | found)
+            for entity in entities[::step]:
+                found = measure(method, entity, on_itself=name == "scan")
+                rows.append({"method": name, "data": dataset} | found)
     return pd.DataFrame(rows)
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Means over entities, by title."""
-    if results["half"].nunique() > 1:
-        results = pd.concat([results.assign(half="all"), results])
-    means = results.groupby(["method", "half", "data"], sort=False).mean()
-    by_data = means.reset_index("data")
-    ranking = by_data.pivot_table("ranking", ["method", "half"], "data", sort=False)
+    means = results.groupby(["method", "data"], sort=False, as_index=False).mean()
+    ranking = means.pivot_table("ranking", "method", "data", sort=False)
     found = {f"AUC-PR, or VUS-PR on {TSB_AD}": ranking}
-    if five := [name for name in FIVE if name in ranking]:
-        ranking["mean of five"] = ranking[five].mean(axis=1)
-        alarms = by_data[by_data["data"].isin(five)].groupby(["method", "half"], sort=False)
-        found[f"Alarms, averaged over {', '.join(five)}"] = alarms[_ALARMS].mean()
-    if ("auto", "all") in ranking.index:
-        found["The alarms of auto on each set"] = by_data.set_index("data")[_ALARMS][
-            by_data.index.isin([("auto", "all")])
-        ]
+    if ten := [name for name in TEN if name in ranking]:
+        ranking[f"mean of {len(ten)}"] = ranking[ten].mean(axis=1)
+        alarms = means[means["data"].isin(ten)].groupby("method", sort=False)[_ALARMS]
+        found[f"Alarms, averaged over {', '.join(ten)}"] = alarms.mean()
+    if len(own := means[means["method"] == "auto"]):
+        found["The alarms of auto on each set"] = own.set_index("data")[_ALARMS]
     if TSB_AD in ranking:
         theirs = pd.DataFrame(tsb_ad_m()).drop("vus_buffer").astype(float).mean(axis=1)
         found[f"Published on {TSB_AD}"] = theirs.sort_values(ascending=False).to_frame("VUS-PR")
@@ -116,7 +114,8 @@ def run(options: Options) -> dict[str, pd.DataFrame]:
     datasets = {}
     for name in command_line.names(options.datasets):
         try:
-            dataset = load_dataset(name, options.data_dir or None)
+            place = data_folder(options.data_dir) / name if name in FOLDERS else name
+            dataset = load_dataset(place, options.data_dir or None)
         except JaxadError as error:
             command_line.note(f"note: {name} was not measured: {error}")
             continue
@@ -125,13 +124,18 @@ def run(options: Options) -> dict[str, pd.DataFrame]:
         datasets[name] = sorted(labelled, key=lambda entity: entity.name)
     if not datasets:
         raise JaxadError("none of the data sets could be loaded")
-    methods = {"auto": make_method("auto")}
     if options.ablate:
-        methods |= {f"no {view}": without(view) for view in VIEWS}
+        methods = {"auto": make_method("auto")} | {f"no {view}": without(view) for view in VIEWS}
         return tables(measure_all(methods, datasets, step=2))
-    methods |= dict.fromkeys(("auto_offline", "scan"), make_method("auto_offline"))
-    methods |= {name: make_method(name, risk=1e-3) for name in ("mean", "random")}
+    methods = {name: _method(name) for name in command_line.names(options.models)}
     return tables(measure_all(methods, datasets))
+
+
+def _method(name: str) -> Method:
+    """Any other method gets the risk of `auto`, so that their alarms can be compared."""
+    if name in ("scan", "auto_offline"):
+        return make_method("auto_offline")
+    return make_method(name, risk=Auto.risk)
 
 
 def main(arguments: list[str]) -> None:

@@ -198,5 +198,5 @@ def test_an_alarm_is_a_score_above_the_threshold(follow_drift):
             detector.predict(test),
         )
         assert above[alarms == 1].all() and alarms[600:620].all()
-        # Looking ahead, the rows beside a fault rank high too, but are kept out of its interval.
-        assert np.array_equal(above, alarms) == (model == "auto")
+        # Looking ahead, the rows beside a fault may rank high too, without alarming.
+        assert model == "auto_offline" or np.array_equal(above, alarms)

@@ -119,6 +119,11 @@ def entities_here(name: str, convention: str, data_dir: str) -> set[str]:
     return {entity for entity in source.entities(folder) if _is_here(source, folder, entity)}
 
 
+def data_folder(given: str | os.PathLike[str] | None) -> Path:
+    """The folder that holds the benchmarks."""
+    return Path(given or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
+
+
 def _locate(
     name: str, data_dir: str | os.PathLike[str] | None, convention: str
 ) -> tuple[Source, Folder]:
@@ -126,9 +131,8 @@ def _locate(
         folder = Folder(Path(name), "mend it", convention)
         return importlib.import_module(f"{__package__}.own").source_of(folder), folder
     source = getattr(importlib.import_module(f"{__package__}.{_MODULES[name]}"), name.upper())
-    root = Path(data_dir or os.environ.get("JAXAD_DATA") or cache_dir() / "data").expanduser()
     cure = "replace it, or delete it to download it again" if source.address else "replace it"
-    return source, Folder(root / source.folder, cure, convention)
+    return source, Folder(data_folder(data_dir) / source.folder, cure, convention)
 
 
 def _unfinished(name: str, folder: Folder) -> Path:
