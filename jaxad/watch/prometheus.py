@@ -5,6 +5,7 @@ import functools
 import json
 import urllib.parse
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -200,8 +201,8 @@ def _readings(results: list[Any], times: Int[np.ndarray, " time"], step: int) ->
     position = {key: column for column, key in enumerate(series)}
     counts = [len(one["values"]) for one in results]
     columns = np.repeat(np.array([position[key] for key in keys], int), counts)
-    numbers = (float(cell) for one in results for sample in one["values"] for cell in sample)
-    seconds, found = np.fromiter(numbers, float).reshape(sum(counts), 2).T
+    cells = chain.from_iterable(chain.from_iterable(one["values"] for one in results))
+    seconds, found = np.fromiter(map(float, cells), float).reshape(sum(counts), 2).T
     rows = np.ceil((np.round(seconds * 1000) - times[0]) / step)
     kept = (rows >= 0) & (rows < len(times)) & np.isfinite(found)
     values = np.full((len(times), len(series)), np.nan)
