@@ -127,17 +127,17 @@ def test_faults_page_and_kills_lose_no_row(tmp_path, monkeypatch):
             site.wait(lambda: site.ask("query", query=QUERY)["result"])
             site.start("watch")
             site.wait_until_caught_up()
-            assert not site.alerts("JaxadAlarm")
+            assert not site.alerts("JaxadIncident")
 
             site.fault = 100
-            [alert] = site.wait(lambda: site.alerts("JaxadAlarm"))
+            [alert] = site.wait(lambda: site.alerts("JaxadIncident"))
             assert alert["channel"] == "shop_queue"
 
             site.kill("watch")
             site.wait(lambda: site.alerts("JaxadDown"))
             site.start("watch")
             site.wait_until_caught_up()
-            assert site.wait(lambda: site.alerts("JaxadAlarm")) == [alert]
+            assert site.wait(lambda: site.alerts("JaxadIncident")) == [alert]
 
             site.kill("prometheus")
             site.wait(lambda: "\njaxad_prometheus_up 0" in site.page())
