@@ -57,7 +57,9 @@ def mock_server(answer: Answer, port: int = 0) -> Iterator[int]:
             parameters = dict(urllib.parse.parse_qsl(query), path=path)
             status, body = answer(dict(self.headers), parameters)
             self.send_response(status)
-            self.send_header("Content-Type", "text/plain" if isinstance(body, str) else "application/json")
+            self.send_header(
+                "Content-Type", "text/plain" if isinstance(body, str) else "application/json"
+            )
             self.end_headers()
             self.wfile.write((body if isinstance(body, str) else json.dumps(body)).encode())
 

@@ -25,6 +25,7 @@ from jaxad.io.clock import State
 from jaxad.io.column_names import listed
 from jaxad.io.units import parse_step, step_text
 from jaxad.models import make_method
+from jaxad.pipeline import handover
 from jaxad.pipeline.alarms import AlarmOptions
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
@@ -87,6 +88,7 @@ class Loop:
             raise JaxadError("watch serves one sensitivity: give each setting one value")
         if detector.fitted.method.block is None:
             raise JaxadError(f"{detector.model} scores no row until the last: fit another model")
+        loaded.monitor()  # refuses flags that name channels which MODEL lacks
         if not (step or (detector.schema.timed and detector.schema.step)):
             raise JaxadError("training had no times: give the time between its rows as --step=")
         self._source.step = step or max(1, round((detector.schema.step or 0) * 1000))
@@ -219,9 +221,8 @@ class Loop:
             self._set(fitted_at=end)
         elif self._refit is None and end >= own["fitted_at"] + self._every:
             # A newcomer's incident would end if it became a channel.
-            alarming = {
-                name for name in own["newcomers"] if own["groups"].get(name, {}).get("alarm")
-            }
+            found = self.watcher.incidents(self.state)
+            alarming = own["newcomers"].keys() & {one.group for one in found}
             self._refit = _in_background(self._train, end, alarming)
         elif self._refit and self._refit.done():
             refit, self._refit = self._refit, None
@@ -238,10 +239,14 @@ class Loop:
         return training.refit(self.watcher.monitor.detector, readings, ReadOptions(**roles))
 
     def _change_to(self, detector: FittedDetector) -> None:
-        watcher = self._watcher(detector)
+        watcher, before = self._watcher(detector), handover.about(self.watcher.monitor)
+        try:
+            state = handover.handed_over(self.state, before, watcher.monitor)
+        except JaxadError:
+            raise JaxadError("the window has none of its channels") from None
         if self._refitted:
             detectors.save(self._refitted, detector, dict(self._loaded.saved))
-        self.state = watcher.adopt(watcher.monitor.init() | {"watch": self.state["watch"]})
+        self.state = watcher.adopt(state)
         self.watcher, self._file = watcher, self._path and StateFile(self._path, watcher.monitor)
         self._save([])
         self.page.own["refits_total"] += 1

@@ -15,7 +15,7 @@ leaves are arrays and plain values:
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,15 @@ class Monitor:
     def next_call(self, state: State) -> State:
         """The state for another delivery of rows, in which those given before are skipped."""
         return state | {"rows": state["rows"] | {"call": state["rows"]["call"] + 1}}
+
+    def without(self, state: State, groups: Container[str]) -> State:
+        """The state with nothing left of these groups."""
+
+        def rest(by_group: State) -> State:
+            return {group: own for group, own in by_group.items() if group not in groups}
+
+        rows = state["rows"] | {"groups": rest(state["rows"]["groups"])}
+        return state | {"rows": rows, "series": rest(state["series"])}
 
     def step(
         self, state: State, table: Table, last: bool = False, may_turn: bool = True

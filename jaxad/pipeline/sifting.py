@@ -33,6 +33,13 @@ def min_change_text(given: Any) -> str:
     return text
 
 
+def min_change_among(text: str, names: Sequence[str]) -> str:
+    """The flag's text, without the items that name other channels than these."""
+    known = {name.casefold() for name in names}
+    items = (item for item in _ITEM.finditer(text) if not item[1] or item[1].casefold() in known)
+    return "".join(item[0] for item in items)
+
+
 def _items(text: str) -> list[tuple[str | None, float, bool]]:
     """Each item's channel if it names one, its size, and whether that is a percentage."""
     items, position = [], 0

@@ -15,11 +15,14 @@ from prometheus_client.registry import Collector
 
 from jaxad.errors import JaxadError
 from jaxad.io.clock import State
+from jaxad.pipeline.incidents import NO_DATA
+from jaxad.pipeline.intervals import Interval
 from jaxad.watch.prometheus import OUR_PREFIX, Labels
 from jaxad.watch.roster import Roster
 from jaxad.watch.watcher import Watcher
 
 _HELP = {
+    "incident": "An incident that has not recovered.",
     "score": "The score of the group's latest row.",
     "threshold": "A higher score is an alarm.",
     "alarm": "Whether the group's latest row alarms.",
@@ -46,7 +49,7 @@ _FOUND = {
     "score": "channel_score",
     "alarm": "channel_alarm",
 }
-_OUR_LABELS = ("group", "channel", "metric")
+_OUR_LABELS = ("group", "channel", "metric", "id", "status", "kind")
 _LEAST_GRACE = 10_000  # milliseconds for a poll to get its reply and score it
 
 Sample = tuple[str, Labels, float]
@@ -65,11 +68,11 @@ class Page(Collector):
     def __init__(self) -> None:
         self.own = dict.fromkeys(["prometheus_up", "query_failures_total"], 0)
         self.delay = 0
-        self._shown: tuple[Watcher, Roster, State] | None = None
+        self._shown: tuple[Watcher, Roster, State, list[Interval]] | None = None
 
     def show(self, watcher: Watcher, state: State) -> None:
         """Serve this state from now on. Nothing changes a state, so a scrape needs no lock."""
-        self._shown = watcher, watcher.roster, state
+        self._shown = watcher, watcher.roster, state, watcher.incidents(state)
 
     def collect(self) -> Iterator[Metric]:
         families = {}
@@ -82,7 +85,9 @@ class Page(Collector):
                 families[name].add_sample(OUR_PREFIX + name, labels, value)
         return (family for family in families.values() if family.samples)
 
-    def _samples(self, watcher: Watcher, roster: Roster, state: State) -> Iterator[Sample]:
+    def _samples(
+        self, watcher: Watcher, roster: Roster, state: State, incidents: list[Interval]
+    ) -> Iterator[Sample]:
         own, now = state["watch"], time.time() * 1000
         series, grace = own["series"], max(watcher.step_size, _LEAST_GRACE)
         horizon = max(own["horizon"], now - self.delay - grace)
@@ -93,6 +98,12 @@ class Page(Collector):
         yield "late_samples_total", {}, own["late"]
         for group, channel in roster.awaited:
             yield "no_data", of_groups[group] | {"channel": channel}, 1
+        for one in incidents:
+            members = roster.groups[one.group or ""]
+            first = members.columns[members.channels == one.first_channel]
+            labels = of_series[first[0]] if len(first) else of_groups[one.group or ""]
+            status = one.status if has_data[members.columns].any() else NO_DATA
+            yield "incident", labels | {"id": one.id, "status": status, "kind": one.kind}, 1
         for group, members in roster.groups.items():
             labels, found = of_groups[group], own["groups"].get(group, {})
             newest = np.fmax.reduce(series["seen"][members.columns])

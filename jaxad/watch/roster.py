@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxad.io import ReadOptions, Schema, Table, shapes
+from jaxad.io import ReadOptions, Schema, Table
 from jaxad.io.cells import fold
-from jaxad.io.grid import Grid
+from jaxad.io.grid import Declared, Grid
+from jaxad.io.plan import name_rows
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.watch.prometheus import Labels, Readings, selector
 
@@ -144,14 +145,24 @@ class Roster:
 
     def _name(self, labels: Labels) -> str:
         if self.schema.name_columns:
-            return _joined(labels, self.schema.name_columns, long=True) or ""
+            return self._joined(labels, self.schema.name_columns, long=True) or ""
         # A wide table's header has a series' whole name, or its metric's, or one label's value.
         names = [selector(labels), labels.get("__name__", ""), *labels.values()]
         return next((name for name in names if name in self.schema.positions), names[0])
 
     def _group(self, labels: Labels) -> str | None:
         titles = self.schema.group_columns
-        return _joined(labels, titles, long=False) if titles else ""
+        return self._joined(labels, titles, long=False) if titles else ""
+
+    def _joined(self, labels: Labels, titles: Sequence[str], long: bool) -> str | None:
+        """The name that the reader makes of these labels, or None if they are all absent."""
+        cells = [[labels.get(title, "").strip()] for title in titles]
+        if titles[0] != "__name__" and not any(cell for [cell] in cells):
+            return None
+        grid = Grid(list(titles), cells, True)
+        if "declarations" not in self.schema.turned_off:
+            grid.declared = Declared("time", ("_value",))
+        return name_rows(grid, range(len(titles)), titles, long)[1][0]
 
 
 def timed_table(
@@ -173,12 +184,3 @@ def timed_table(
         groups=groups,
         group_column=",".join(schema.group_columns) or None,
     )
-
-
-def _joined(labels: Labels, titles: Sequence[str], long: bool) -> str | None:
-    """The name that the reader makes of these labels, or None if the series has none of them."""
-    cells = [[labels.get(title, "").strip()] for title in titles]
-    if titles[0] != "__name__" and not any(cell for [cell] in cells):
-        return None
-    grid = Grid(list(titles), cells, True)
-    return shapes.name_rows(grid, range(len(titles)), titles, long)[1][0]

@@ -88,7 +88,9 @@ def refit(earlier: FittedDetector, readings: Readings, reading: ReadOptions) -> 
     table = training_table(readings, reading, earlier.schema)
     scored = earlier.scored and [name for name in earlier.scored if name in table.channels]
     method = earlier.fitted.method
-    return learn_tables(method, [table], earlier.seed, scored, score_training=False)
+    return learn_tables(
+        method, [table], earlier.seed, scored, score_training=False, taught_by=earlier
+    )
 
 
 def learn_alone(name: str, samples: Float[np.ndarray, "time 2"], risk: float) -> FittedDetector:

@@ -26,8 +26,10 @@ from jaxad.io import ReadOptions
 from jaxad.io.clock import State
 from jaxad.io.column_names import listed
 from jaxad.notes import Note
+from jaxad.pipeline import handover, sifting
 from jaxad.pipeline.alarms import AlarmOptions
 from jaxad.pipeline.fitted import FittedDetector
+from jaxad.pipeline.intervals import Interval
 from jaxad.pipeline.monitor import Monitor, Step
 from jaxad.watch.prometheus import Readings, selector
 from jaxad.watch.roster import Roster, Series, timed_table
@@ -71,7 +73,7 @@ class Watcher:
         reading: ReadOptions,
         step: int,
     ) -> None:
-        self._options = dataclasses.replace(options, explain=True)
+        self._options = dataclasses.replace(options, explain=True, incidents=True)
         self.reading, self.step_size = reading, step
         self.monitor = self._monitor(detector, settings, reading)
         self.roster = Roster.of(detector, reading)
@@ -81,7 +83,7 @@ class Watcher:
     def adopt(self, state: State) -> State:
         """Take over a state, which may be new, or of the detector before it was fitted again."""
         detector, own = self.monitor.detector, state.get("watch") or _first_state()
-        series = [Series(*one) for one in own["roster"]]
+        series, before = [Series(*one) for one in own["roster"]], own["groups"]
         if own["detector"] == detector.identity:
             self.roster = self.roster.with_only(series)
         else:
@@ -92,7 +94,8 @@ class Watcher:
         for name, newcomer in own["newcomers"].items():
             if newcomer["learnt"]:
                 own["newcomers"][name] = self._learn(name, newcomer, newcomer["learnt"])
-        return state | {"watch": own}
+        gone = before.keys() - own["groups"].keys()
+        return self.monitor.without(state, gone) | {"watch": own}
 
     def first_wanted(self, state: State, steps_at_once: int) -> int | None:
         """The step from which to ask, or None if nothing has been asked yet.
@@ -117,6 +120,8 @@ class Watcher:
         times, notes = readings.times, list(readings.notes)
         own = self._with_series(state["watch"], readings, notes)
         roster, values = self.roster, self.roster.spread(readings)
+        if gone := state["watch"]["groups"].keys() - own["groups"].keys():
+            state = self.monitor.without(state, gone)
         series = own["series"] = {name: array.copy() for name, array in own["series"].items()}
         own["groups"], own["newcomers"] = dict(own["groups"]), dict(own["newcomers"])
         if late := _changed(series, times, values):
@@ -161,6 +166,14 @@ class Watcher:
         """Whether a reading is late, and rows may be waiting for it."""
         own, seen = state["watch"], state["watch"]["series"]["seen"]
         return bool((self.is_current(seen, own["horizon"]) & (seen < own["asked"])).any())
+
+    def incidents(self, state: State) -> list[Interval]:
+        """Those that have not recovered, in the groups that are being followed."""
+        found = [one._replace(group=one.group or "") for one in self.monitor.incidents(state)]
+        for name, monitor in self._alone.items():
+            own = state["watch"]["newcomers"][name]["monitor"]
+            found += [one._replace(group=name) for one in monitor.incidents(own)]
+        return [one for one in found if one.group in self.roster.groups]
 
     def _with_series(self, own: State, readings: Readings, notes: list[Note]) -> State:
         """A copy that follows the reply's series too, and no stranger that has long been gone."""
@@ -213,15 +226,18 @@ class Watcher:
         samples = np.concatenate(list(newcomer["samples"].values()))[:rows]
         detector = learn_alone(name, samples, self.monitor.common[0].method.risk)
         monitor = self._alone[name] = self._monitor(detector, {}, ReadOptions())
-        if newcomer.get("detector") == detector.identity:
-            return newcomer
-        return newcomer | {"learnt": rows, "detector": detector.identity, "monitor": monitor.init()}
+        state = monitor.init()
+        if newcomer["learnt"]:
+            state = handover.handed_over(newcomer["monitor"], newcomer["about"], monitor)
+        return newcomer | {"learnt": rows, "about": handover.about(monitor), "monitor": state}
 
     def _monitor(
         self, detector: FittedDetector, settings: Mapping[str, Any], reading: ReadOptions
     ) -> Monitor:
         details = ("channel_scores", "expected")
-        return Monitor(detector, self._options, [settings], reading, live=True, details=details)
+        sizes = sifting.min_change_among(self._options.min_change, detector.schema.channels)
+        options = dataclasses.replace(self._options, min_change=sizes)
+        return Monitor(detector, options, [settings], reading, live=True, details=details)
 
     def _record(self, own: State, step: Step, monitor: Monitor) -> None:
         """Keep what was found in each group's last row. `own` is the caller's copy."""

@@ -72,6 +72,7 @@ def test_a_trained_series_is_missed_from_the_start_and_for_good_but_a_stranger_i
     fleet.advance(1)
     assert fleet.metric("no_data", "group") == {"a": 0, "b": 1}
     assert fleet.metric("score", "group").keys() == {"a"}
+    assert "c" not in fleet.loop.state["series"]
 
 
 def test_a_new_host_of_a_fleet_is_scored_at_once(fleet):
@@ -138,6 +139,17 @@ def test_labels_are_kept_and_those_that_clash_are_renamed(site):
     }
 
 
+@pytest.mark.parametrize("name", ["bucket", ""])
+def test_series_get_the_names_that_the_reader_gave_them(site, name):
+    for value in ("1.0", "+Inf", " two  words", "É", "é", "a/b"):
+        site.add(name, le=value, job="j")
+    site.add(name, time="noon", job="j")
+    site.fit()
+    site.start()
+    assert list(site.metric("no_data").values()) == [0] * 7 and not site.samples("learning")
+    site.check_log()
+
+
 def test_a_detector_of_a_wide_table_finds_its_columns(site):
     columns = {"cpu": site.add("cpu", job="j"), 'up{job="j"}': site.add("up", 9, job="j")}
     times = pd.date_range("2023-01-01", periods=300, freq="min", name="time")
@@ -198,3 +210,40 @@ def test_a_failed_refit_keeps_the_detector(shop, capsys):
     assert shop.metric("refit_failures_total") == {"": 1}
     assert "only 11 of the window's 200 steps" in capsys.readouterr().err
     shop.check_log()
+
+
+def incidents(site):
+    return {one.labels["id"]: one.labels for one in site.samples("incident")}
+
+
+@pytest.mark.parametrize("layout", ["shop", "fleet"])
+def test_an_incident_keeps_its_id_through_silence_a_restart_and_a_refit(request, layout):
+    site, flags = request.getfixturevalue(layout), ("--refit=300m", "--refit_every=80m")
+    list(site.series.values())[1][60:100] += 30
+    site.add("aardvark", host="a")  # The refit puts it before the other channels.
+    site.start(*flags)
+    site.advance(65)
+    [(key, labels)] = incidents(site).items()
+    stdin = site.export(0, 65)
+    assert key == command("detect", "model", "-", "--incidents", stdin=stdin).table.id.iloc[-1]
+    assert (labels["status"], labels["metric"], labels["host"]) == ("open", "memory", "a")
+    site.row += 5
+    assert incidents(site)[key]["status"] == "no_data"
+    site.start(*flags)
+    refit(site, 10)
+    assert site.metric("refits_total") == {"": 1} and not site.samples("learning")
+    for _ in range(3):
+        assert incidents(site).keys() == {key} and incidents(site)[key]["metric"] == "memory"
+        site.advance(5)
+    site.advance(30)
+    assert not incidents(site)
+
+
+def test_min_change_names_channels_of_the_detector_and_spares_a_newcomer(shop):
+    shop.memory[70:] += 30
+    shop.add("disk")[70:] += 30
+    shop.start(f"--min_change={MEMORY}=50")
+    shop.advance(65)
+    shop.advance(10)
+    assert shop.metric("alarm", "group") == {"": 0, "disk": 1}
+    assert [labels["channel"] for labels in incidents(shop).values()] == ["disk"]

@@ -103,7 +103,9 @@ class Site:
 
     def wait(self, condition):
         deadline = time.monotonic() + 300
-        while time.monotonic() < deadline and all(p.poll() is None for p in self.processes.values()):
+        while time.monotonic() < deadline and all(
+            p.poll() is None for p in self.processes.values()
+        ):
             with contextlib.suppress(urllib3.exceptions.HTTPError, FileNotFoundError):
                 if result := condition():
                     return result
