@@ -142,6 +142,13 @@ def test_a_refit_carries_an_open_incident_over(auto, kind, columns, tmp_path):
         assert (one.channels[0], one.kind) == ("delay", kind)
 
 
+def test_a_second_fault_after_a_refit_is_another_incident(auto, following, tmp_path):
+    test = planted(planted(later(), "shift", "delay", 50, 70, 30), "shift", "delay", 200, 220, 30)
+    [before] = job(auto, test[:60], tmp_path / "s").itertuples()
+    first, second = job(following, test, tmp_path / "s").itertuples()
+    assert first.id == before.id != second.id and second.start == test.index[200]
+
+
 def test_a_refit_that_learns_a_change_ends_it_without_a_false_recovery(auto, tmp_path):
     test = planted(later(4), "shift", "delay", 100, None, 30)
     learnt = Detector(risk=1e-4).fit(pd.concat([server(21, -14), test[:200]]))

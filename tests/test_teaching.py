@@ -120,3 +120,17 @@ def test_routine_gaps_are_not_missing_and_other_gaps_are(step, is_open, zone, bl
     lost = test["2025-10-21 11:00":][:3].index.union(test.loc["2025-10-31"].index)
     found = detector.intervals(test.drop(lost))
     assert [f"{at:%d}" for at in found.start] == ["21", "30"]
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_pauses_of_one_length_are_routine_whenever_they_come(dated):
+    def batches(pauses):
+        steps = np.concatenate([[*[1] * (170 + 11 * at), one] for at, one in enumerate(pauses)])
+        minutes = np.cumsum([*steps, 1])
+        times = pd.Timestamp("2025-01-01") + pd.to_timedelta(minutes, "min") if dated else minutes
+        return pd.DataFrame({"time": times, "heat": np.sin(minutes)})
+
+    detector = Detector("mean", window=1, risk=1e-9).fit(batches([40, 44, 38, 41, 43, 40]))
+    found = detector.intervals(batches([42, 10, 39, 90]), missing=True)
+    lengths = (found.stop - found.start) / (pd.Timedelta("1min") if dated else 1)
+    assert list(lengths) == [10, 90]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxad.data.scaling import Values
 from jaxad.io import Schema, clock
 from jaxad.io.clock import PER_SECOND, Axis, State, Ticks
-from jaxad.models.base.method import LOCAL, Params, Times
+from jaxad.models.base.method import INSTANT, LOCAL, Params, Times
 
 # What has happened this many times is a habit, and no longer a fault in the training rows.
 _REPEATS = 3
@@ -19,6 +19,8 @@ _CLOSE = 0.7  # the correlation that makes two channels partners
 _DAY, _WEEK = 86_400, 7 * 86_400
 # A time of the week is idle if training had no rows then at least this often.
 _IDLE_SHARE, _SLOT_SECONDS = 0.6, 60
+# A pause is a gap of over this many steps. Two are alike if they differ by under this factor.
+_PAUSE_STEPS, _ALIKE = 5, 1.25
 
 
 class Habits(NamedTuple):
@@ -41,7 +43,7 @@ class Habits(NamedTuple):
 
 
 def learn(runs: Sequence[Values], times: Sequence[Times | None], earlier: Params) -> Params:
-    """The `channels`' habits and, if the rows follow a timetable, the `idle` times of the week.
+    """The `channels`' habits, and the `idle` times of the week or else the routine `pauses`.
 
     Too few rows to show a timetable keep the `earlier` one.
     """
@@ -63,7 +65,7 @@ def learn(runs: Sequence[Values], times: Sequence[Times | None], earlier: Params
     clocks = [np.unique(local) for local in clocks if len(local)]
     if "idle" in earlier and sum(map(np.ptp, clocks)) < 2 * _WEEK:
         return earlier | learnt
-    return learnt | _timetable(clocks)
+    return learnt | (_timetable(clocks) or _pauses([own for own in times if own is not None]))
 
 
 def run_lengths(
@@ -127,6 +129,19 @@ def _timetable(clocks: Sequence[Float[np.ndarray, " _time"]]) -> Params:
     return {"idle": edges, "longest": longest}
 
 
+def _pauses(times: Sequence[Times]) -> Params:
+    """The shortest and longest of the `pauses` that keep no timetable, if most are alike."""
+    steps = np.concatenate([[], *(np.diff(np.unique(own[:, INSTANT])) for own in times)])
+    steps = steps[steps > 0]
+    gaps = steps[steps > _PAUSE_STEPS * np.median(steps)] if len(steps) else steps
+    if len(gaps) <= _REPEATS:
+        return {}
+    alike = gaps[np.abs(np.log(gaps / np.median(gaps))) < np.log(_ALIKE)]
+    if len(alike) < max(_REPEATS + 1, _IDLE_SHARE * len(gaps)):
+        return {}
+    return {"pauses": np.array([alike.min() / _ALIKE, alike.max() * _ALIKE])}
+
+
 def _coverage(spans: Float[np.ndarray, "span 2"], period: int) -> Int[np.ndarray, " slot"]:
     """How many times the spans cover the middle of each slot of the period."""
     slots = period // _SLOT_SECONDS
@@ -152,10 +167,17 @@ class Timetable(NamedTuple):
     learnt: Params
     schema: Schema
 
-    def absent(self, pace: State, ticks: Ticks, elapsed: Ticks, axis: Axis | None) -> np.ndarray:
-        """How many expected rows are absent from the `elapsed` seconds before each tick."""
+    def absent(
+        self, pace: State, ticks: Ticks, elapsed: Ticks, axis: Axis | None, goes_on: bool = False
+    ) -> np.ndarray:
+        """How many expected rows are absent from the `elapsed` seconds before each tick.
+
+        A silence that `goes_on` may yet turn out to be a routine pause.
+        """
         if "idle" not in self.learnt or not axis or axis.kind != "M":
-            return clock.rows_within(pace, elapsed, self.schema)
+            shortest, longest = self.learnt.get("pauses", (np.inf, 0))
+            is_routine = (elapsed <= longest) & (goes_on | (elapsed >= shortest))
+            return np.where(is_routine, 0, clock.rows_within(pace, elapsed, self.schema))
         ends = (ticks - elapsed * PER_SECOND, ticks)
         firsts, lasts = (axis.times(end, self.schema.zone)[:, LOCAL] for end in ends)
         busy = _busy_seconds(self.learnt["idle"], firsts, lasts)

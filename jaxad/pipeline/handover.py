@@ -179,6 +179,7 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
             "tally": np.array(symptoms.Tally.empty(len(positions))),
             "level": 0,
             "home": np.nan,
+            "away": np.array([[-np.inf], [np.inf]]),
         }
         for name, record in own["live"].items():
             new = record | {key: columns(record[key], fills[key]) for key in fills if key in record}

@@ -11,9 +11,16 @@ state of one series has
     live        by id, a record of each incident that has not recovered
 
 A record has its `interval` as it was last given, and the channels that it is `waiting` for. One
-that came from alarms has too the `source` interval's start, its `tally`, the row at which it
-`ended`, and for each channel the score `level` that it must fall from and the range that is its
-`home`. `handover` adds to those that outlive their detector.
+that came from alarms also has
+
+    source      the start of the interval of alarms that feeds it, and `ended`, the latest of them
+    tally       what those alarms showed
+    stuck       the channels that must move again, and `level`, the scores that must fall
+    home        the channels' normal range when it began
+    listed      whether it is given out; if not, it is kept `until` a row
+
+`handover` adds `heir_until`, the row until which a new interval may go on from this `earlier` one;
+`away`, the ranges that readings must return to; and `retired`, if only its recovery is to be told.
 """
 
 import dataclasses
@@ -41,6 +48,7 @@ OPEN, RECOVERED, ACCEPTED, NO_DATA = "open", "recovered", "accepted", "no_data"
 # to have been accepted, they must fall to this share of what they were.
 _LONG_ALARM, _RETURNED_SHARE = 128, 1 / 4
 _MOST_LIVE = 256
+_LASTING_KEYS = ("earlier", "listed", "home", "away")  # of a record, which a new alarm keeps
 ANY_CHANNEL = -1  # what a hole of wholly blank rows is waiting for
 # Plain numbers and times of day, which may come again, are less than this tick in 1973.
 _PLAIN_TICKS = 1e14
@@ -150,59 +158,77 @@ class Tracker:
         lasts = [one.stop for one in found.intervals]
         borders = np.append(0, np.searchsorted(rows.numbers[alarms], lasts, "right"))
         group = None if rows.groups is None else rows.groups[0]
-        earlier = list(live.values())
+        earlier = {name: record for name, record in live.items() if "tally" in record}
         for one, (start, stop) in zip(found.intervals, itertools.pairwise(borders), strict=True):
-            at, excess, source = alarms[start:stop], evidence.excess[start:stop], one.start
-            own = Signs._make(sign[at] for sign in signs)
+            at, excess = alarms[start:stop], evidence.excess[start:stop]
+            own = signs.take(at)
             if found.channel_scores is None:  # Only the readings can tell the channels apart.
                 excess, loud = np.maximum(np.abs(own.off) - 1, 0), own.side != 0
             else:
                 loud = found.channel_scores[at] > model.normal_channel_scores[1][None]
                 loud &= excess > 0
             total = symptoms.tally(own, count + at, excess, loud, model)
-            record = _continued(earlier, one, excess[0], count + int(at[0]))
+            record = self._continued(earlier, one, excess[0], signs.take(slice(at[0])), count)
             if record:
-                total = total.after(Tally(*record["tally"]))
-                one = _joined(record.get("earlier"), one)
-                name = record["interval"]["id"]
-                earlier = [other for other in earlier if other["interval"]["id"] != name]
+                name, total = record["interval"]["id"], total.after(Tally(*record["tally"]))
+                del earlier[name]
             else:
                 is_dated = one.start_tick is not None and abs(one.start_tick) > _PLAIN_TICKS
                 salt = "" if is_dated else f"{one.start} {digests(rows.take(at[:1]))[0]}"
                 name = identified(one, group, salt)
-            channels = symptoms.involved(total, one.channels)
-            has_ranges = found.expected is not None
-            kinds = {c: symptoms.kind(total, c, self._habits, has_ranges) for c in channels}
-            # A blank has an incident of its own. Its stale value puts its peers out of step too.
-            has_peers = any(self._habits.sign[c] for c in channels if kinds[c] == "missing")
-            echoes = ("missing", "relation", "pattern") if has_peers else ("missing",)
-            read = [channel for channel in channels if kinds[channel] not in echoes]
-            listed = one.alarms >= self._options.min_rows and bool(read or not channels)
-            channels = read or channels
-            one = one._replace(
-                id=name,
-                status=OPEN,
-                kind=kinds[channels[0]] if channels else "pattern",
-                first_channel=symptoms.first_to_move(total, channels),
-                group=group,
-            )
-            level = own.level[-1] * (one.alarms >= _LONG_ALARM)
-            if self._least:
-                level = np.where(np.any(self._least, axis=0), 0, level)
-            ended = count + int(at[-1])
-            live[name] = {
-                "interval": one._asdict(),
-                "waiting": channels,
-                "stuck": [channel for channel in channels if kinds[channel] == "stuck"],
-                "listed": listed or record.get("listed", False),
-                "until": ended + (self._options.gap or 0) + 1,
-                "source": source,
-                "earlier": record.get("earlier"),
-                "tally": np.array(total),
-                "ended": ended,
-                "level": level,
-                "home": model.normal_range,
-            }
+            record = {key: record[key] for key in _LASTING_KEYS if key in record}
+            record |= {"source": one.start, "ended": count + int(at[-1])}
+            one = _joined(record.get("earlier"), one)._replace(id=name, status=OPEN, group=group)
+            live[name] = self._judged(record, one, total, own.level[-1], found.expected is not None)
+
+    def _continued(
+        self, records: State, one: Interval, excess: np.ndarray, before: Signs, count: int
+    ) -> State:
+        """The record that an interval belongs to: its own, or else one that awaits an heir.
+
+        `excess` is that of its first alarm in these rows, and `before` has the rows before that.
+        """
+        heirs, named = [], set(np.flatnonzero(excess > LEAST_SHARE * excess.max()).tolist())
+        for record in records.values():
+            if record["source"] == one.start:
+                return dict(record)
+            if count + len(before.back) <= record.get("heir_until", -math.inf):
+                now = self._followed(record, before, count) if len(before.back) else record
+                if now["interval"]["status"] != RECOVERED and named & {*now["waiting"]}:
+                    heirs.append(record)
+        if not heirs:
+            return {}
+        record = min(heirs, key=lambda heir: (not heir["listed"], heir["interval"]["start"]))
+        return record | {"earlier": record["interval"], "listed": True}
+
+    def _judged(
+        self, record: State, one: Interval, total: Tally, level: np.ndarray, has_ranges: bool
+    ) -> State:
+        """The record with its kind and its first channel, and with what its recovery will need."""
+        channels = symptoms.involved(total, one.channels)
+        kinds = {c: symptoms.kind(total, c, self._habits, has_ranges) for c in channels}
+        # A blank has an incident of its own. Its stale value puts its peers out of step too.
+        has_peers = any(self._habits.sign[c] for c in channels if kinds[c] == "missing")
+        echoes = ("missing", "relation", "pattern") if has_peers else ("missing",)
+        read = [channel for channel in channels if kinds[channel] not in echoes]
+        listed = one.alarms >= self._options.min_rows and bool(read or not channels)
+        channels = read or channels
+        kind = kinds[channels[0]] if channels else "pattern"
+        one = one._replace(kind=kind, first_channel=symptoms.first_to_move(total, channels))
+        usual, highest = self._model.normal_channel_scores
+        is_raised = (one.alarms >= _LONG_ALARM) & (level > _RETURNED_SHARE * (highest - usual))
+        if self._least:  # What is left of a change may be too small to matter.
+            is_raised &= ~np.any(self._least, axis=0)
+        return record | {
+            "interval": one._asdict(),
+            "waiting": channels,
+            "stuck": [channel for channel in channels if kinds[channel] == "stuck"],
+            "listed": listed or record.get("listed", False),
+            "until": record["ended"] + (self._options.gap or 0) + 1,
+            "tally": np.array(total),
+            "level": np.where(is_raised, level, 0),
+            "home": record.get("home", self._model.normal_range),
+        }
 
     def _followed(self, record: State, signs: Signs, count: int) -> State:
         """The record after the rows that follow its last alarm."""
@@ -272,21 +298,6 @@ class Tracker:
 
 def _changed(record: State, **fields: object) -> State:
     return record | {"interval": record["interval"] | fields}
-
-
-def _continued(records: list[State], one: Interval, excess: np.ndarray, row: int) -> State:
-    """The record that an interval belongs to: its own, or else one that awaits an heir."""
-    heirs, named = [], set(np.flatnonzero(excess > LEAST_SHARE * excess.max()).tolist())
-    for record in records:
-        if record.get("source") == one.start:
-            return dict(record)
-        if row <= record.get("heir_until", -math.inf):
-            is_same = named & {*record["waiting"]} if record["waiting"] else not named
-            heirs += [record] * bool(is_same)
-    if not heirs:
-        return {}
-    record = min(heirs, key=lambda heir: (not heir["listed"], heir["interval"]["start"]))
-    return record | {"earlier": record["interval"], "listed": True}
 
 
 def _joined(earlier: State | None, one: Interval) -> Interval:

@@ -196,7 +196,8 @@ class Monitor:
         for group, place in ends.items():
             if (seconds := (ticks - place[2]) / PER_SECOND) > 0:
                 timetable = Timetable(self.detector.of(group).habits, self.detector.schema)
-                absent = timetable.absent(state["series"][group]["pace"], ticks, seconds, axis)
+                pace = state["series"][group]["pace"]
+                absent = timetable.absent(pace, ticks, seconds, axis, goes_on=True)
                 if absent[0] >= self.options.min_rows:
                     found.append(
                         Interval.of_missing_rows(place, final)._replace(group=group or None)

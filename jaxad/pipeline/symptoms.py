@@ -3,7 +3,7 @@
 Everything here is a count, a run or an extreme, so a series gives the same in any parts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +23,7 @@ _FEWEST_STILL, _FEWEST_BLANK, _SPIKE_ROWS = 4, 5, 5
 # A channel that was out of range for longer than this before an alarm did not begin it.
 _LOOK_BACK = 128
 _ROUGH_STEPS, _ROUNDING = 3, 1e-4
+_VALUES_AT_ONCE = 2**18
 
 
 class Signs(NamedTuple):
@@ -39,6 +40,9 @@ class Signs(NamedTuple):
     back: Cells  # in range for long enough
     level: Values  # the recent mean of the score's excess, with no change accepted
 
+    def take(self, rows: Any) -> "Signs":
+        return Signs._make(sign[rows] for sign in self)
+
 
 def observe(
     state: State,
@@ -49,8 +53,27 @@ def observe(
     least: LeastChange | None,
 ) -> tuple[State, Signs]:
     """The next state, whose arrays all end in an axis of channels, and the rows' signs."""
-    habits, channels = Habits.of(model.habits, model.normal_range), values.shape[1]
-    state = state or fresh(channels)
+    state, parts = state or fresh(values.shape[1]), []
+    # A detector that looks ahead gives a whole series at once.
+    step = max(1, _VALUES_AT_ONCE // values.shape[1])
+    for start in range(0, len(values), step):
+        rows = slice(start, start + step)
+        own = ranges if len(ranges) == 1 else ranges[rows]
+        state, signs = _observe_part(state, model, values[rows], own, excess[rows], least)
+        parts.append(signs)
+    whole = Signs._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+    return state, whole
+
+
+def _observe_part(
+    state: State,
+    model: FittedModel,
+    values: Values,
+    ranges: np.ndarray,
+    excess: Values,
+    least: LeastChange | None,
+) -> tuple[State, Signs]:
+    habits = Habits.of(model.habits, model.normal_range)
     values = np.where(np.isfinite(values), values, np.nan)
     low, high, slack = ranges[:, 0], ranges[:, 1], _ROUNDING * model.scaler.scale[None]
     with np.errstate(over="ignore"):
@@ -67,15 +90,15 @@ def observe(
     has_read = np.logical_or.accumulate(~is_blank, axis=0) | state["has_read"][None]
     signs = Signs(
         values,
-        np.nan_to_num(off),
+        np.nan_to_num(off).astype(np.float32),
         np.where(is_out, np.sign(off), 0).astype(np.int8),
-        out,
-        blank,
+        out.astype(np.int32),
+        blank.astype(np.int32),
         has_read & (blank >= np.maximum(2 * habits.blank + 1, _FEWEST_BLANK)[None]),
         same >= np.maximum(2 * habits.still + 1, _FEWEST_STILL)[None],
         changes > _ROUGH_STEPS * habits.step[None],
         ~is_blank & (inside >= np.minimum(1 + lately // _OUT_FOR_A_ROW, SETTLING_ROWS)),
-        level / SETTLING_ROWS,
+        (level / SETTLING_ROWS).astype(np.float32),
     )
     state = {"last": values[-1].copy(), "runs": np.stack([run[-1] for run in runs])}
     state |= {"out": recent_out, "excess": recent_excess, "has_read": has_read[-1].copy()}
