@@ -78,6 +78,8 @@ def test_the_command_teaches_and_a_fleet_learns_group_by_group(tmp_path, monkeyp
     fit = command("fit", "train.csv", "--out=m", "--normal=2024-01-20", "--group_column=pump")
     assert fit.status == 0 and "set aside" not in fit.err
     assert sorted(command("detect", "m", "test.csv", "--risk=1e-5").table.group) == ["P00", "P02"]
+    again = command("fit", "train.csv", "--out=m", "--model=mean", "--group_column=pump")
+    assert "was taught are forgotten" in again.err
 
 
 @pytest.mark.parametrize(("channel", "size", "rows"), [("delay", 30, 80), ("load", -60, 90)])

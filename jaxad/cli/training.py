@@ -60,6 +60,8 @@ def fit(request: Request) -> None:
     kept = {name: value for name, value in dataclasses.asdict(method).items() if name in settings}
     scoring = {"scored": detector.scored} if detector.scored else {}
     roles = {name: value for name, value in (chosen | reading).items() if name in _ROLES}
+    if storage.was_taught(folder) and not detector.was_taught:
+        note(f"note: the rows that {folder} was taught are forgotten: --start_from= keeps them")
     detectors.save(folder, detector, kept | roles | scoring)
     _tell(detector, tables, request.paths, folder)
 

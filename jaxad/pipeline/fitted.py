@@ -71,6 +71,12 @@ class FittedDetector:
         """Whether rows belong to groups, each a series of its own."""
         return bool(self.groups)
 
+    @property
+    def was_taught(self) -> bool:
+        """Whether any of its models keeps rows that were marked as normal."""
+        models = map(self.of, [None, *self.groups])
+        return any("found" not in rows for model in models for rows in model.taught.values())
+
     @functools.cached_property
     def identity(self) -> str:
         """A hash of what was learnt, which neither saving nor a scoring setting changes."""

@@ -39,6 +39,7 @@ def save(folder: Path, detector: FittedDetector, params: dict[str, Any]) -> None
         "threshold": tree.pop("threshold"),
         "groups": list(detector.groups),
         "fingerprints": detector.fingerprints,
+        "taught": detector.was_taught,
     }
     groups = {
         str(index): _kept_tree(kept_runs) | {"system": fitted and fitted.to_tree()}

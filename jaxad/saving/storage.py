@@ -69,6 +69,13 @@ def saved_model(folder: Path) -> str:
     return ""
 
 
+def was_taught(folder: Path) -> bool:
+    """Whether the folder holds a detector that has been taught some rows, unchecked."""
+    with contextlib.suppress(OSError):
+        return bool(_peek(folder).get("taught"))
+    return False
+
+
 def write(folder: Path, fields: dict[str, Any], tree: dict[str, Any]) -> None:
     """Save a detector in place of any that is in `folder`.
 

@@ -305,3 +305,16 @@ def test_time_ticks_are_round_and_in_range_at_every_scale(tab, page):
             assert low <= seconds <= low + length
             # The text is the whole moment, so nothing finer than it shows is left over.
             assert pd.Timestamp(" ".join(lines[::-1])) == pd.Timestamp(seconds, unit="s")
+
+
+def test_incidents_show_their_status_kind_id_and_first_channel(tab, detector, data, tmp_path):
+    data = data.assign(flow=data.flow.mask(data.index >= 290))
+    with warnings.catch_warnings(action="ignore"):
+        detector.report(data, tmp_path / "report.html", incidents=True, risk=1e-4)
+        found = detector.intervals(data, incidents=True, risk=1e-4)
+    assert {"recovered", "no_data"} == set(found.status)
+    for one in found.itertuples():
+        tab.open(Page(tmp_path / "report.html"), incident=one.start)
+        told = f"Incident {one.id}: {one.status}, {one.kind}; {one.first_channel} moved first"
+        assert tab.texts("#detail .incident") == [told]
+        assert tab.texts("#list [aria-current] td")[3:5] == [one.status, one.kind]
