@@ -245,7 +245,7 @@ function drawDetail() {
   add(keys, "span", { class: "key alarm" }, "this interval");
   if (one.incident) {
     const { id, status, kind, first_channel: first } = one.incident;
-    add(keys, "span", { class: "incident" }, `Incident ${id}: ${status}, ${kind}${first && `; ${first} moved first`}`);
+    add(keys, "span", { class: "incident" }, `Incident ${id}: ${status}, ${kind}${first && `; first channel ${first}`}`);
   }
   const peak = one.missing ? "readings are missing between these times" : `peak ${exactly(one.peak)} at ${timeOf(series, one.peakRow)}`;
   // It follows the zoom, once that is as close as its own stretch.

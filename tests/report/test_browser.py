@@ -315,6 +315,6 @@ def test_incidents_show_their_status_kind_id_and_first_channel(tab, detector, da
     assert {"recovered", "no_data"} == set(found.status)
     for one in found.itertuples():
         tab.open(Page(tmp_path / "report.html"), incident=one.start)
-        told = f"Incident {one.id}: {one.status}, {one.kind}; {one.first_channel} moved first"
+        told = f"Incident {one.id}: {one.status}, {one.kind}; first channel {one.first_channel}"
         assert tab.texts("#detail .incident") == [told]
         assert tab.texts("#list [aria-current] td")[3:5] == [one.status, one.kind]
