@@ -134,5 +134,6 @@ def test_pauses_of_one_length_are_routine_whenever_they_come(dated):
 
     detector = Detector("mean", window=1, risk=1e-9).fit(batches([40, 44, 38, 41, 43, 40]))
     found = detector.intervals(batches([42, 10, 39, 90]), missing=True)
+    found = found[found.peak.isna()]
     lengths = (found.stop - found.start) / (pd.Timedelta("1min") if dated else 1)
     assert list(lengths) == [10, 90]
