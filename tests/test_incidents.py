@@ -70,7 +70,6 @@ def test_the_first_channel_is_the_one_that_moved_first_not_furthest(either, firs
     assert (one.channels[0], one.first_channel) == (second, first)
 
 
-@pytest.mark.xfail
 def test_a_load_above_all_of_training_is_never_down_though_its_peer_rose_more(auto):
     test = planted(planted(later(), "shift", "load", 60, 90, 400), "shift", "cpu", 60, 90, 12)
     options = {"scored": "cpu", "explain": True}
@@ -78,6 +77,12 @@ def test_a_load_above_all_of_training_is_never_down_though_its_peer_rose_more(au
     assert "down" not in set(auto.score_table(test, **options).direction[60:90])
     kept = auto.score_table(test, scored="cpu", direction="down").alarm
     assert not kept[60:90].any()
+
+
+def test_a_rise_is_not_kept_as_a_fall_of_the_peer_that_stayed_put(auto):
+    test = planted(later(), "shift", "cpu", 190, 240, 10)
+    assert len(auto.intervals(test, direction="up")) == 1
+    assert auto.intervals(test, direction="down").empty
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ Ranges = Float[np.ndarray, "_time 2 _channel"]
 
 # A Gaussian's usual departure, in deviations: about its 99th percentile. Seasons are scaled to it.
 USUAL_DEVIATIONS = 2.5
+_PLAINLY = 1.5  # times the reach of its expected range
 _LARGEST = 30  # evidence whose exponential float32 can still square
 
 
@@ -85,10 +86,6 @@ def advance(
 
     # The expectation shown is the one that the value misses by the most deviations.
     miss, deviation = now - params["mean"][None], params["spread"][None]
-    if plan.views[0].kind == "peers":
-        with np.errstate(divide="ignore"):  # A channel without peers has no sharpness.
-            peers = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
-        miss, deviation = _further(miss, deviation, views.unexplained(params, miss), peers)
     if params["season"] or params.get("monthly"):
         off, spread, state["phases"] = _from_seasons(
             params, state.get("phases", {}), now, position, times, skipped, recipe
@@ -96,6 +93,9 @@ def advance(
         # A growing channel's baseline takes a while to settle, and until then it has no season.
         spread[: max(0, lead - position), growing] = np.inf
         found |= dict.fromkeys(plan.of_kind("season"), seasonal(off / spread))
+        miss, deviation = _further(miss, deviation, off, spread)
+    if plan.views[0].kind == "peers":
+        off, spread = _from_peers(params, now, miss, deviation, recipe)
         miss, deviation = _further(miss, deviation, off, spread)
     if age is not None:
         for view, one in found.items():
@@ -105,6 +105,26 @@ def advance(
     centre = given - miss * params["range"][None]
     reach = recipe.deviations * deviation * params["range"][None]
     return found, np.stack([centre - reach, centre + reach], axis=1), state
+
+
+def _from_peers(
+    params: Params, now: Values, miss: Values, deviation: Values, recipe: Recipe
+) -> tuple[Values, Values]:
+    """How far each value is from what its peers predict, and their deviation.
+
+    `miss` and `deviation` are from each channel's own expectation. A peer that is plainly off its
+    own predicts nothing: a load would read as too low only because its peer rose more.
+    """
+    with np.errstate(divide="ignore"):  # A channel without peers has no sharpness.
+        spread = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
+    off = views.unexplained(params, now - params["mean"][None])
+    is_wild = (np.abs(miss) > _PLAINLY * recipe.deviations * deviation) | (np.abs(now - 0.5) > 0.6)
+    if is_wild.any():
+        wild = miss * is_wild
+        spread = np.where(np.abs(views.unexplained(params, wild) - wild) > spread, np.inf, spread)
+    # Nor may they predict what training never saw, for a value that it never saw either.
+    is_beyond = ((now > 1) & (off < 0)) | ((now < 0) & (off > 0))
+    return off, np.where(is_beyond, np.inf, spread).astype(np.float32)
 
 
 def _from_seasons(
