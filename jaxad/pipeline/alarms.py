@@ -260,15 +260,14 @@ class Thresholder:
         """Only the alarms that matter, and the state for if the last crossing goes on."""
         excess, readings = evidence
         assert self._sieve and readings is not None and found.channel_scores is not None
-        outside, values, low, high = readings.swapaxes(0, 1)
+        outside = readings[:, 0]
         starts = np.diff(np.flatnonzero(found.alarms), prepend=-1) > 1
         # An alarm outlasts its cause by a window or so. In those rows the value is back in range
         # and its side is chance, so the side on which it last left the range stands.
-        before = np.zeros(values.shape[1], np.int8) if before is None else before
+        before = np.zeros(outside.shape[1], np.int8) if before is None else before
         sides = _held(outside.astype(np.int8), starts, before)
-        directions = np.where(sides != 0, sides, np.where(values < low / 2 + high / 2, -1, 1))
         scores = found.channel_scores[found.alarms]
-        state, kept, wanted = self._sieve.wanted(state, starts, scores, directions, evidence)
+        state, kept, wanted = self._sieve.wanted(state, starts, scores, sides, evidence)
         alarms = found.alarms.copy()
         alarms[found.alarms] = kept
         dropped = found.alarms & ~alarms

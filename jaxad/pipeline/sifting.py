@@ -90,12 +90,13 @@ class Sieve(NamedTuple):
         state: State,
         starts: Bool[np.ndarray, " alarm"],
         scores: Float[np.ndarray, "alarm channel"],
-        directions: Int[np.ndarray, "alarm channel"],
+        sides: Int[np.ndarray, "alarm channel"],
         evidence: Evidence,
     ) -> tuple[State, Bool[np.ndarray, " alarm"], Cells]:
         """The next state, the crossings to keep, and the channels that may be named for each.
 
-        `starts` marks those that follow a quiet row. The state is that of an unbroken alarm.
+        `starts` marks those that follow a quiet row, and `sides` has where each channel last left
+        its range. The state is that of an unbroken alarm.
         """
         assert evidence.readings is not None
         _, values, low, high = evidence.readings.swapaxes(0, 1)
@@ -127,6 +128,10 @@ class Sieve(NamedTuple):
         clear = (scores > self.highest[None]) & ((values < low) | (values > high))
         attributed = peaks >= LEAST_SHARE * peaks.max(axis=1, keepdims=True)
         backed = clear | taught[:, None] | (attributed & matters[row, leader][:, None])
+        # A channel inside its range leans one way, which counts only if none has left its own.
+        leans = np.where(values < low / 2 + high / 2, -1, 1)
+        directions = np.where((attributed & (sides != 0)).any(axis=1, keepdims=True), sides, leans)
+        directions = np.where(sides != 0, sides, directions)
         wanted = matters & (directions == self.sign) if self.sign else matters
         return following, (wanted & backed).any(axis=1), wanted
 
