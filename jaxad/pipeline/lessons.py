@@ -17,7 +17,7 @@ from jaxad.pipeline.intervals import LEAST_SHARE
 from jaxad.pipeline.model import FittedModel
 
 # A change of this many rows at the end of training is the new normal.
-LASTING_ROWS = 64
+LASTING_ROWS = 32
 # The next burst may score, and last, this many times as much. Other channels get the second margin.
 _MARGIN, _OTHERS_MARGIN, _SPARE_ROWS = 2.0, 1.5, 16
 

@@ -143,7 +143,7 @@ class Auto(DirectMethod):
         plan = self._plan({})
         if self.algorithm == 1:
             return _earlier().first.learn(runs, plan)
-        params, held_out, normal = training.learn(runs, times, plan, self.block is not None)
+        params, held_out, normal = training.learn(runs, times, plan)
         if self.algorithm == ALGORITHM:
             params["sure"] = evidence.sure_levels(held_out, normal, plan.recipe)
         found = np.zeros((len(normal), 2 + ("sure" in params), runs[0].shape[1]), np.float32)

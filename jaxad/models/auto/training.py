@@ -36,8 +36,8 @@ class Learning(NamedTuple):
     normal: Bool[np.ndarray, " time"]  # the rows that were neither set aside nor too early in a run
 
 
-def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: bool) -> Learning:
-    """Learn from separate runs of scaled rows. `goes_on` says that later rows will be scored."""
+def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learning:
+    """Learn from separate runs of scaled rows."""
     recipe, spans, views = plan
     runs = [breaks.mirrored(run) for run in runs]
     pieces = sample(runs, times, recipe)
@@ -52,7 +52,7 @@ def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: b
 
     # A growing channel's baseline takes a while to settle, and until then it has no season.
     unsettled = (position < spans.lead)[:, None] & growing[None]
-    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, goes_on, recipe)
+    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, recipe)
     units, flag = range_units(rows, runs, growing)
     departed = np.where(faulty, np.abs(given - rows) / units["range"][None] + 1e-9, 0)
     tables, from_seasons = _in_range_units(seasonal, rows, units, unsettled, recipe)
@@ -145,7 +145,6 @@ def _mended(
     times: list[Times],
     pace: Params,
     unsettled: dirt.Cells,
-    goes_on: bool,
     recipe: Recipe,
 ) -> tuple[Values, dirt.Cells, Seasonal]:
     """The rows without their faults, the cells that had those, and the seasons of what is left."""
@@ -178,10 +177,6 @@ def _mended(
         residuals = dirt.bridged((plain[:, varied] - expected) / spread, stuck)
         residuals, found = dirt.mend(plain[:, varied], residuals, recipe)
         faulty[:, varied] = (found | stuck) & np.isfinite(spread)
-        if goes_on:
-            # A change that has lasted, and holds in the last row, is what the next rows will show.
-            to_the_end = np.logical_and.accumulate(faulty[::-1], axis=0)[::-1]
-            faulty &= ~(to_the_end & (to_the_end.sum(axis=0, keepdims=True) >= recipe.medium))
         plain[faulty] = (residuals * np.nan_to_num(spread, posinf=0) + expected)[faulty[:, varied]]
     if learnt.season or learnt.monthly or faulty.any():
         learnt = seasons.learn(plain, times, pace, varied, recipe)
