@@ -28,7 +28,8 @@ def stream(request: Request) -> None:
         tell(["waiting for rows on standard input"] * sys.stdin.isatty())
         started, bad_lines, scored, lost = False, 0, 0, 0
         told, seen = set[str](), list[Note]()
-        for table in Reader(detector.schema, loaded.reading).pipe(sys.stdin.buffer):
+        growing = bool(file) and sys.stdin.buffer.seekable()  # A file may be caught in mid-line.
+        for table in Reader(detector.schema, loaded.reading).pipe(sys.stdin.buffer, growing):
             tell(f"skipped line {number}: {message}" for number, message in table.skipped)
             state, step = monitor.step(state, table, may_turn=False)
             state, silences = monitor.new_silences(state, step)

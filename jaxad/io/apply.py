@@ -62,7 +62,8 @@ class Tabulator:
         if (key := (*grid.names, grid.named, grid.indexes)) not in self._plans:
             if len(self._plans) == _MOST_PLANS:
                 self._plans.clear()
-            self._plans[key] = find_plan(grid, self.options, self.schema, ticks_in)
+            with np.errstate(all="ignore"):  # Any column may hold infinities.
+                self._plans[key] = find_plan(grid, self.options, self.schema, ticks_in)
         return self._plans[key]
 
     def table(self, grid: Grid, whole: bool = False, widen: bool = False) -> Table:
@@ -92,7 +93,7 @@ class Tabulator:
 
         label = plan.label[0] if plan.label else None
         if label is not None and grid.rows and is_blank(grid.columns[label]):
-            label, left_out = None, left_out | {plan.names[label]: "labels, all blank"}
+            left_out[plan.names[label]], label = "labels, all blank", None
         each_row = {
             "time": times and times.time,
             "time_text": times and times.text,

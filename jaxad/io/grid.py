@@ -233,7 +233,7 @@ def joined(grids: list[Grid]) -> Grid:
     )
 
 
-def _joined_column(pieces: list[Column | int]) -> pd.Series:
+def _joined_column(pieces: list[Any]) -> pd.Series:
     """A number stands for so many blank cells."""
     series = []
     for kind, alike in itertools.groupby(pieces or [0], lambda piece: getattr(piece, "type", None)):

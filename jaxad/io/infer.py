@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,12 +34,12 @@ def infer_schema(
     """
     long, gaps = bool(plan.series), Gaps(options.na_values, long=bool(plan.series))
     if long:  # What these flags name that is no column is a series.
-        flags = {"columns": options.columns, "ignore": options.ignore}
+        flags: Any = {"columns": options.columns, "ignore": options.ignore}
         flags = {k: [n for n in flags[k] if locate([n], plan.names) == [None]] for k in flags}
-        options = dataclasses.replace(options, **flags)  # type: ignore[arg-type]
+        options = dataclasses.replace(options, **flags)
     parts, left_out = _series(grid, plan, options) if long else _columns(grid, plan, options)
     check_channels(len(parts))
-    states, found, texts = {}, {}, {}
+    states, found, texts = dict[str, Any](), dict[str, str](), dict[str, Any]()
     for name, cells, *_ in parts:
         if cells.dtype.kind == "m":
             found[name] = "s"

@@ -484,10 +484,10 @@ class TimeReader:
     def _quickly(self, read: Callable[[str], Any] | None, text: str) -> Any:
         try:
             time = read(text) if read else None
+            if self._zone and time is not None and getattr(time, "tzinfo", None):
+                return time.astimezone(self._zone)
         except (ValueError, OverflowError, re.error):
             return None
-        if self._zone and time is not None and getattr(time, "tzinfo", None):
-            return time.astimezone(self._zone)
         return None if pd.isna(time) else time
 
     def _fully(self, text: str) -> Any:

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import shapes
@@ -17,7 +16,7 @@ from jaxad.io.column_roles import guess_roles
 from jaxad.io.grid import Codes, Grid, Plan, as_series, combined, distinct, is_blank
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Part
-from jaxad.io.schema import Schema, check_series, rows_by_code
+from jaxad.io.schema import Schema, check_series
 from jaxad.io.time_parts import are_parts
 from jaxad.notes import Note
 
@@ -150,12 +149,13 @@ def series_parts(grid: Grid, plan: Plan, schema: Schema) -> list[Part]:
     """The cells of each series of a long table, so that one may be states and the next numbers."""
     same = len(schema.name_columns) == len(plan.series)
     codes, names = name_rows(grid, plan.series, schema.name_columns if same else None, long=True)
-    places = [np.arange(grid.rows)] if len(names) == 1 else rows_by_code(codes)
+    order, ends = np.argsort(codes, kind="stable"), np.bincount(codes).cumsum().tolist()
     parts = []
     for position in plan.values:
         cells, further = grid.columns[position], position != plan.values[0]
-        for name, rows in zip(names, places, strict=True):
-            own = cells.iloc[rows] if isinstance(cells, pd.Series) else [cells[i] for i in rows]
+        cells = [cells[row] for row in order] if grid.is_small else cells.iloc[order].iloc
+        for name, span in zip(names, map(slice, [0, *ends], ends), strict=True):
+            own, rows = cells[span], order[span]
             name += f" {plan.names[position]}" * further
             if not further or (name in schema.positions if schema.channels else not is_blank(own)):
                 parts.append(Part(name, own, rows))

@@ -121,9 +121,10 @@ def _whole_table(cells: Cells, options: ReadOptions, expect: Schema | None, wide
         schema = expect or (None if chosen or cells.ndim != 2 else _array_schema(cells, options))
         if schema and not schema.reshapes and (table := Reader(schema, options).plain(cells)):
             return table
-    table = Tabulator(expect or Schema(()), options).table(grid := _as_grid(cells), True, widen)
-    grid.columns.clear()  # They are as large as the table, of which reshaping makes copies.
-    return reshape(table, options, training=expect is None)
+    with np.errstate(all="ignore"):  # Any column may hold infinities.
+        table = Tabulator(expect or Schema(()), options).table(grid := _as_grid(cells), True, widen)
+        grid.columns.clear()  # They are as large as the table, of which reshaping makes copies.
+        return reshape(table, options, training=expect is None)
 
 
 def _array_schema(array: np.ndarray, options: ReadOptions) -> Schema:
@@ -184,13 +185,13 @@ class Reader:
                 else:
                     yield self.plain(cells) or self._tables.table(_as_grid(cells), whole=True)
 
-    def pipe(self, file: IO[bytes]) -> Iterator[Table]:
-        """The rows of a pipe, as soon as they have arrived.
+    def pipe(self, file: IO[bytes], whole_lines: bool = False) -> Iterator[Table]:
+        """The rows of a pipe, as soon as they have arrived. `whole_lines` is as for a file.
 
         A line that cannot be read is `skipped`, in a table without rows. Only what no later line
         can mend, such as a header that lacks a channel, raises an error.
         """
-        for grid in files.pipe_grids(file, self._options, self.schema):
+        for grid in files.pipe_grids(file, self._options, self.schema, whole_lines):
             if grid.delimiter:  # Every line will have these columns.
                 self._tables.plan(grid)
             start = 0

@@ -99,7 +99,8 @@ def _find_counters(rows: Rows, schema: Schema, notes: list[Note]) -> list[int]:
     for channel, place in rows.by_channel().items():
         name, column = schema.channels[channel], rows.values[place]
         if rows.channel is not None:
-            groups = _series(rows.take(place[0]))
+            is_one = rows.groups is None and rows.stretch is None
+            groups = [slice(None)] if is_one else _series(rows.take(place[0]))
         if name not in schema.states and groups:
             found[channel] = is_counter(name, [column[group] for group in groups])
     if rising := [schema.channels[channel] for channel in found if found[channel] is None]:

@@ -60,6 +60,8 @@ def _without(column: Readings, code: float) -> Readings:
 def _codes(sample: Readings, column: Readings) -> list[float]:
     """The values at the ends of a channel's range that come again and again, far from the rest."""
     values, counts = np.unique(sample, return_counts=True)
+    if counts.max(initial=0) < _FEWEST_ROWS:
+        return []
     suspects = []
     for side in (slice(None, 4), slice(None, -5, -1)):
         for value, count in zip(values[side], counts[side], strict=True):

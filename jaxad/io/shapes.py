@@ -47,7 +47,7 @@ def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions
         names = _plain_names(grid, plan.free, free, values[0], ticks is not None)
         names = names or (plan.free[-1:] if grid.declared else [])
 
-    cycle, counts = [], None
+    cycle, counts = list[int](), None
     if ticks is None and options.time_column is None:
         cycle, counts = find_cycle(grid, plan.free)
     known = series_codes(grid, [*plan.groups, *names])
@@ -200,7 +200,7 @@ def _plain_names(
 
 def _readings(grid: Grid, positions: list[int], series: Codes) -> list[int]:
     """The columns of numbers. The first two vary within a series, as its latitude does not."""
-    found = []
+    found: list[int] = []
     for position in positions:
         cells = grid.columns[position]
         if position >= grid.width or suggests(grid.names[position], "detail", "calendar", "id"):
@@ -249,8 +249,7 @@ def repeats(*columns: Codes) -> int:
 def column_kind(cells: pd.Series) -> str:
     """`whole`, `number`, `word` or `other`, going by a sample."""
     if is_numeric(cells):
-        numbers = np.array([cell or "nan" for cell in sample(cells * 1)], float)
-        whole = cells.dtype.kind != "b" and (numbers == numbers.round()).all()
+        whole = all(cell.removeprefix("-").isdecimal() for cell in sample(cells))
         return "whole" if whole else "number"
     words = set() if cells.dtype.kind in "Mm" else set(words_in(cells))
     if {word.lower() for word in words} <= _SWITCH_WORDS:

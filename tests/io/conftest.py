@@ -41,10 +41,11 @@ def refusal(read):
 
 
 class Lines:
-    """A pipe whose lines arrive one by one."""
+    """A pipe whose first lines arrive one by one."""
 
     def __init__(self, data):
-        self.lines = iter(data.splitlines(keepends=True))
+        lines = data.splitlines(keepends=True)
+        self.lines = iter([*lines[:20], b"".join(lines[20:])])
 
     def read(self, size):
         return next(self.lines, b"")

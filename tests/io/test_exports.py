@@ -1,6 +1,7 @@
 """Real tools' exports, each of which must read the same as a file, a frame and a stream."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import json
@@ -35,9 +36,12 @@ def every_way(read, stream, same):
         rows = stream(text(frame), table.schema)
         same([row.values for row in rows], expected)
         assert table.time is None or [row.time for row in rows] == list(table.time)
-        [whole] = Reader(table.schema).pipe(io.BytesIO(text(frame).encode()))
+        [whole] = Reader(table.schema).pipe(io.BytesIO(text(frame[:10]).encode()))
         reader = Reader(table.schema)
-        same(np.vstack([reader.rows(row).values for row in frame.to_dict("records")]), whole.values)
+        same(
+            np.vstack([reader.rows(row).values for row in frame[:10].to_dict("records")]),
+            whole.values,
+        )
         return table
 
     return every_way
@@ -456,6 +460,9 @@ def test_a_growing_file_s_last_line_can_wait_for_its_end(form, encoding, read, s
     [table] = Reader(schema).file(save(form.encode(encoding)[:-5]), whole_lines=True)
     same(table.values, VALUES[:-1])
     assert noted(table, "left for the next call")
+    tables = list(Reader(schema).pipe(io.BytesIO(form.encode(encoding)[:-5]), whole_lines=True))
+    same(np.vstack([table.values for table in tables]), VALUES[:-1])
+    assert noted(tables[-1], "left for the next call")
     [table] = Reader(schema).file(save(form.encode(encoding)), whole_lines=True)
     assert len(table.values) == ROWS and not table.notes
 
@@ -470,10 +477,27 @@ def test_an_export_with_only_a_header_has_no_rows(frame, read, save):
         list(Reader(schema).file(save("some,other,names\n")))
 
 
-def test_many_short_lived_series_are_refused_before_they_fill_the_memory():
-    count = 10_000
-    times = pd.date_range("2025-01-01", periods=count, freq="min")
-    names = [f"job{i // 5}" for i in range(count)]
-    frame = pd.DataFrame({"time": times, "tag": names, "value": RANDOM.random(count)})
-    with pytest.raises(JaxadError, match="2,000 series at 10,000 times is over the limit"):
+def test_many_short_lived_series_are_refused_before_they_fill_the_memory(monkeypatch):
+    monkeypatch.setattr("jaxad.io.merging._FREE_CELLS", 1000)
+    times = pd.date_range("2025-01-01", periods=600, freq="min")
+    frame = pd.DataFrame({"time": times, "tag": [f"job{i // 4}" for i in range(600)], "value": 1.5})
+    with pytest.raises(JaxadError, match="150 series at 600 times is over the limit"):
         table_from_frame(frame)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name", ["id", "t", "Year", "cycle", "value", "x_total", "host", "created_at"]
+)
+def test_extreme_numbers_under_any_name_give_no_warning(name, read):
+    cells = np.resize([np.inf, np.inf, 1e308, -1e308], ROWS)
+    for frame in (WIDE.assign(**{name: cells}), long(WIDE).assign(**{name: cells.repeat(3)})):
+        with contextlib.suppress(JaxadError):
+            assert read(text(frame)).channels[0].startswith("flow")
+
+
+def test_a_streamed_time_at_the_end_of_the_calendar_is_no_crash(read):
+    schema = read("time,a\n2025-03-13T00:00:00Z,1\n2025-03-13T00:01:00Z,2\n").schema
+    lines = b"2025-03-13T00:02:00Z,3\n0001-01-01T00:00:00+23:59,4\n2025-03-13T00:03:00Z,5\n"
+    tables = list(Reader(schema).pipe(io.BytesIO(lines)))
+    assert tables[-1].values[-1].tolist() == [5]

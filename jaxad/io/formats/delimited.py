@@ -234,8 +234,8 @@ class Parser:
     def parse(self, line: int, block: str, last: bool = True) -> Grid:
         if self._open[1]:
             (line, block), self._open = (self._open[0], self._open[1] + block), (0, "")
-        grid = Grid(**vars(self._grid) | {"faults": []})
-        self._grid.notes = []
+        grid = Grid(**vars(self._grid))
+        grid.faults, self._grid.notes = [], []
         if self._numeric is None or not self._regular(grid, line, block, self._numeric):
             self._irregular(grid, line, block, last)
         return grid

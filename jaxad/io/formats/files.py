@@ -107,7 +107,9 @@ def file_grids(
             yield read_workbook(file, options, expect)
 
 
-def pipe_grids(file: IO[bytes], options: ReadOptions, expect: Schema) -> Iterator[Grid]:
+def pipe_grids(
+    file: IO[bytes], options: ReadOptions, expect: Schema, whole_lines: bool
+) -> Iterator[Grid]:
     """The cells of whatever lines have arrived, without waiting for more."""
     arrived: Callable[[int], bytes] = getattr(file, "read1", file.read)
     start = arrived(2**16)
@@ -117,7 +119,7 @@ def pipe_grids(file: IO[bytes], options: ReadOptions, expect: Schema) -> Iterato
     if start.startswith((_NPY, _PARQUET, *_ZIP)) or _compression(start):
         raise JaxadError("a stream must be plain text: decompress it, or score it as a file")
     chunks = itertools.chain([start], iter(lambda: arrived(2**16), b"") if start else [])
-    text = Text(lambda size: next(chunks, b""), options, expect, live=True)
+    text = Text(lambda size: next(chunks, b""), options, expect, live=True, whole_lines=whole_lines)
     yield from _text_grids(text, options, expect)
 
 

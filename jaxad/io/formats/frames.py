@@ -1,13 +1,13 @@
 """The cells of Python objects: frames, arrays, and a stream's single rows."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import is_integer, is_list_like
 
 from jaxad.errors import JaxadError
 from jaxad.io.column_names import listed, tidy_names
@@ -60,7 +60,7 @@ def row_cells(rows: Any, schema: Schema) -> Grid | np.ndarray:
         cells = rows._asdict()  # type: ignore[attr-defined]
         return _grid_of_row(cells, None if "Index" in schema.channels else cells.pop("Index", None))
     elif isinstance(rows, Mapping):
-        if all(np.ndim(cells) == 1 for cells in rows.values()):
+        if all(is_list_like(cells) and not isinstance(cells, Mapping) for cells in rows.values()):
             return grid_of_frame(dict(rows))
         return _grid_of_row(flattened(rows))
     elif isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
@@ -74,7 +74,7 @@ def row_cells(rows: Any, schema: Schema) -> Grid | np.ndarray:
 def _grid_of_row(cells: Mapping[Any, Any], label: Any = None, title: Any = None) -> Grid:
     names, columns = list(cells), [(cell,) for cell in cells.values()]
     named = names != list(range(len(names)))
-    if indexed := title is not None or isinstance(label, datetime | pd.Timedelta | str):
+    if indexed := title is not None or not (label is None or is_integer(label)):
         names, columns = [*names, "index" if title is None else title], [*columns, (label,)]
     names, notes = tidy_names(names)
     return Grid(names, columns, named, notes, int(indexed))

@@ -78,7 +78,7 @@ def flattened(row: Mapping[Any, Any], depth: int = 1) -> dict[Any, Any]:
     """A row's cells, with the keys of nested objects and lists joined, as in `cpu.load.0`."""
     if depth > MOST_DEPTH:
         raise JaxadError(_TOO_DEEP)
-    cells = {}
+    cells: dict[Any, Any] = {}
     for key, cell in row.items():
         if isinstance(cell, (dict, list)):
             inner = flattened(cell if isinstance(cell, dict) else dict(enumerate(cell)), depth + 1)
