@@ -248,8 +248,10 @@ def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data
     assert high[-1] - high[0] > 2 * 1440
     for stop in range(1440, len(test), 1440):
         found = job(detector, test[stop - 1440 : stop], tmp_path / "s")
-        during = found[found.stop.between(high[0], high[-1])]
+        is_cpu = found.first_channel.eq("0") | found.channels.map(lambda names: "0" in names)
+        during = found[found.stop.between(high[0], high[-1]) & is_cpu.astype(bool)]
         if high[0] < stop <= high[-1]:
-            assert any("0" in channels for channels in during.channels)
-            assert "recovered" not in set(during.status)
+            assert len(during) and "recovered" not in set(during.status)
+        elif stop > high[-1]:
+            break
     assert stop > high[-1] and set(during.status) == {"recovered"}

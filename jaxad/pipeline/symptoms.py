@@ -20,7 +20,7 @@ Counts = Int[np.ndarray, "_time _channel"]
 # it was out of range lately, up to this many. So a dip in a long fault is no recovery.
 SETTLING_ROWS, _OUT_FOR_A_ROW, _LATELY = 32, 4, 256
 _FEWEST_STILL, _FEWEST_BLANK, _SPIKE_ROWS = 4, 5, 5
-# A channel that was out of range for longer than this before an alarm did not begin it.
+# A channel that was out of range for longer than this before an alarm is no part of it.
 _LOOK_BACK = 128
 _ROUGH_STEPS, _ROUNDING = 3, 1e-4
 _VALUES_AT_ONCE = 2**18
@@ -165,7 +165,7 @@ def tally(
     values, row, is_out = signs.values, rows[:, None], signs.side != 0
     # A reading that leaps far away and stays there has shifted, however still it is.
     still = signs.still & (values >= low - (high - low) / 2) & (values <= high + (high - low) / 2)
-    clear = loud & (is_out | still | signs.lost)
+    clear = loud & ((is_out & (signs.out <= _LOOK_BACK)) | still | signs.lost)
     moved = clear | ((excess == excess.max(axis=1, keepdims=True)) & (excess > 0))
     since = row - np.where(signs.out <= _LOOK_BACK, np.maximum(signs.out - 1, 0), 0)
     counted = (
