@@ -61,7 +61,7 @@ def handed_over(state: State, before: State, monitor: Monitor) -> State:
     if "resample" in changed:
         old, new = before["settings"]["resample"], now["settings"]["resample"]
         raise JaxadError(f"was written with resample {old}, not {new}: keep to that")
-    names = before.get("channels", now["channels"])
+    names = before["channels"] if "channels" in before else now["channels"]  # not in format 1
     place = {name: position for position, name in enumerate(names)}
     positions = np.array([place.get(name, -1) for name in now["channels"]])
     rows = [own["online"]["rows"] for own in state["series"].values() if own.get("online")]

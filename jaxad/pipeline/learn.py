@@ -212,7 +212,7 @@ def learn_tables(
     taught = _taught_rows(earlier or taught_by, schema.channels)
     # A method that cannot tell channels apart can only learn such rows with the rest.
     for group in runs if method.diagnoses else ():
-        runs[group], new = teaching.set_apart(runs[group], earlier and earlier.of(group))
+        runs[group], new = teaching.set_apart(runs[group], earlier.of(group) if earlier else None)
         taught.setdefault(_SINGLE if group is None else f"group {group}", []).extend(new)
     learner = Learner(method, seed, scored_mask(scored, schema, method), report, params, taught)
     if earlier and runs.keys() != {None} and not earlier.is_fleet:
