@@ -44,8 +44,12 @@ def about(monitor: Monitor) -> State:
 
 def differences(before: State, now: State) -> set[str]:
     """The settings that differ between two results of `about`, and `detector` if that does."""
-    old = before["settings"]
-    changed = {name for name, value in now["settings"].items() if old.get(name, value) != value}
+    changed = set()
+    for name, text in now["settings"].items():
+        old, new = before["settings"].get(name, text).split(","), text.split(",")
+        # Each setting is given once for each level, and more levels alone change only the risks.
+        if old != new and (name == "risk" or len(old) == len(new) or set(old) != set(new)):
+            changed.add(name)
     return changed | ({"detector"} if before["detector"] != now["detector"] else set())
 
 

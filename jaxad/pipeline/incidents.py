@@ -213,8 +213,10 @@ class Tracker:
         read = [channel for channel in channels if kinds[channel] not in echoes]
         listed = one.alarms >= self._options.min_rows and bool(read or not channels)
         channels = read or channels
-        kind = kinds[channels[0]] if channels else "pattern"
-        one = one._replace(kind=kind, first_channel=symptoms.first_to_move(total, channels))
+        first = symptoms.first_to_move(total, channels)
+        # A method may blame a channel whose readings show nothing.
+        shown = (kinds[c] for c in channels if c in (channels[0], first) and kinds[c] != "pattern")
+        one = one._replace(kind=next(shown, "pattern"), first_channel=first)
         usual, highest = self._model.normal_channel_scores
         is_raised = (one.alarms >= _LONG_ALARM) & (level > _RETURNED_SHARE * (highest - usual))
         if self._least:  # What is left of a change may be too small to matter.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxad.data.scaling import normal_range
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table
 from jaxad.io.clock import PER_SECOND, select_ranges, ticks_of
@@ -73,9 +74,11 @@ def set_apart(
     if not any(marked.any() for marked in marks):
         return list(runs), []
     low, high = earlier.normal_range if earlier else np.full((2, runs[0].values.shape[1]), np.nan)
-    for run, marked in zip(runs, marks, strict=True):
-        low = np.fmin(low, np.fmin.reduce(run.values[~marked], initial=np.nan))
-        high = np.fmax(high, np.fmax.reduce(run.values[~marked], initial=np.nan))
+    others = [run.values[~marked] for run, marked in zip(runs, marks, strict=True)]
+    if any(map(len, others)):
+        # Not their extremes, which a range that misses a burst's last row would stretch.
+        least, most = normal_range([values for values in others if len(values)])
+        low, high = np.fmin(low, least), np.fmax(high, most)
     mended, taught, rows = [], [], sum(map(len, marks))
     for run, marked in zip(runs, marks, strict=True):
         odd = marked[:, None] & ((run.values < low[None]) | (run.values > high[None]))
