@@ -238,6 +238,7 @@ def test_min_change_keeps_only_the_changes_that_are_large_enough(model):
     )
 
 
+@pytest.mark.slow
 def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data, tmp_path):
     folder = real_data("smd") / "smd"
     train, test = (
@@ -255,3 +256,14 @@ def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data
         elif stop > high[-1]:
             break
     assert stop > high[-1] and set(during.status) == {"recovered"}
+
+
+def test_more_risks_each_carry_an_accepted_change_on(auto, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    auto.save("model")
+    test = planted(later(2), "shift", "delay", 20, None, 30)
+    [before] = job(auto, test[:450], tmp_path / "s").itertuples()
+    test.to_csv("test.csv")
+    result = command("detect", "model", "test.csv", "--state=s", "--incidents", "--risk=1e-5,1e-6")
+    assert "written with another risk:" in result.err
+    assert result.table[["id", "status"]].to_numpy().tolist() == [[before.id, "accepted"]] * 2

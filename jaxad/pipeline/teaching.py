@@ -23,7 +23,7 @@ from jaxad.pipeline.lessons import LASTING_ROWS, lessons_in, stretches
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.online import series_errors
 
-_END_SLACK = 8
+_SLACK_ROWS = 8
 _CONTEXT_ROWS, _KEPT_VALUES, _KEPT_ROWS, _KEPT_STRETCHES = 256, 2**20, 4096, 100
 # Readings that fill more training rows than both of these are a way of running, and are learnt.
 _RARE_SHARE, _RARE_ROWS = 0.05, 256
@@ -81,11 +81,21 @@ def set_apart(
         low, high = np.fmin(low, least), np.fmax(high, most)
     mended, taught, rows = [], [], sum(map(len, marks))
     for run, marked in zip(runs, marks, strict=True):
-        odd = marked[:, None] & ((run.values < low[None]) | (run.values > high[None]))
-        odd &= odd.sum(axis=0, keepdims=True) <= max(_RARE_SHARE * rows, _RARE_ROWS)
+        odd = (run.values < low[None]) | (run.values > high[None])
+        counts = odd[marked].sum(axis=0)
         values = run.values.astype(np.float64)
-        for channel in np.flatnonzero(odd.any(axis=0)):
+        for channel in np.flatnonzero(
+            (counts > 0) & (counts <= max(_RARE_SHARE * rows, _RARE_ROWS))
+        ):
             for start, stop in stretches(odd[:, channel]):
+                # A burst goes whole if the range misses a few of its rows.
+                inside = np.flatnonzero(marked[start:stop]) + start
+                if not len(inside):
+                    continue
+                start, stop = (
+                    max(start, inside[0] - _SLACK_ROWS),
+                    min(stop, inside[-1] + _SLACK_ROWS),
+                )
                 # The readings before it, backwards, have the channel's level and its texture.
                 before = values[max(0, 2 * start - stop - 1) : start, channel]
                 mirrored = np.pad(before, (0, stop - start), "reflect") if start else [np.nan]
@@ -116,7 +126,7 @@ def lasting_change(model: FittedModel, runs: Sequence[TimedRun]) -> list[SetAsid
     ends = np.cumsum([0, *(len(run.values) for run in runs)])
     reached = ends[-1]
     for one in sorted(set_aside, reverse=True):
-        if ends[one.run] + one.stop < reached - _END_SLACK:
+        if ends[one.run] + one.stop < reached - _SLACK_ROWS:
             break
         found, reached = [one, *found], ends[one.run] + one.start
     return found if ends[-1] - reached >= LASTING_ROWS else []
