@@ -1,4 +1,4 @@
-"""Every registered method against the contract. Run one with `-k name`."""
+"""Every registered method against the contract. Run one with `-m "" -k name`."""
 
 import dataclasses
 
@@ -25,10 +25,17 @@ SETTINGS = {
 }
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in METHODS],
-)
+# Each of these takes ten seconds or more to compile, and has tests of its own that are not slow.
+SLOW = {"tranad", "mscred", "mad_gan", "mtad_gat", "cae_m", "omni_anomaly", "gdn", "lstm_vae"}
+SLOW |= {"lstm_ae", "lstm_ndt", "dagmm", "transformer_forecast"}
+
+
+def grouped(name):
+    marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in SLOW)]
+    return pytest.param(name, marks=marks)
+
+
+@pytest.fixture(scope="module", params=[grouped(name) for name in METHODS])
 def name(request):
     return request.param
 

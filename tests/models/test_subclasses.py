@@ -17,7 +17,12 @@ from jaxad.training.step import initial_state, train_step
 from jaxad.training.subclasses import check_overrides
 from tests.helpers import random_weights, tiny, waves, whole_batch
 
-PAPERS = ["usad", "tranad", "tranad_released", "anomaly_transformer"]
+PAPERS = [
+    "usad",
+    pytest.param("tranad", marks=pytest.mark.slow),
+    "tranad_released",
+    pytest.param("anomaly_transformer", marks=pytest.mark.slow),
+]
 ROWS = waves(16, channels=2).astype(np.float32)
 
 
