@@ -70,7 +70,6 @@ def test_the_first_channel_is_the_one_that_moved_first_not_furthest(either, firs
     assert (one.channels[0], one.first_channel) == (second, first)
 
 
-@pytest.mark.xfail
 def test_a_load_above_all_of_training_is_never_down_though_its_peer_rose_more(auto):
     test = planted(planted(later(), "shift", "load", 60, 90, 400), "shift", "cpu", 60, 90, 12)
     options = {"scored": "cpu", "explain": True}
@@ -78,6 +77,12 @@ def test_a_load_above_all_of_training_is_never_down_though_its_peer_rose_more(au
     assert "down" not in set(auto.score_table(test, **options).direction[60:90])
     kept = auto.score_table(test, scored="cpu", direction="down").alarm
     assert not kept[60:90].any()
+
+
+def test_a_rise_is_not_kept_as_a_fall_of_the_peer_that_stayed_put(auto):
+    test = planted(later(), "shift", "cpu", 190, 240, 10)
+    assert len(auto.intervals(test, direction="up")) == 1
+    assert auto.intervals(test, direction="down").empty
 
 
 @pytest.mark.parametrize(
@@ -140,6 +145,13 @@ def test_a_refit_carries_an_open_incident_over(auto, kind, columns, tmp_path):
         [one] = job(again, test[columns][:stop], tmp_path / "s").itertuples()
         assert (one.id, one.start, one.status) == (before.id, before.start, status)
         assert (one.channels[0], one.kind) == ("delay", kind)
+
+
+def test_a_second_fault_after_a_refit_is_another_incident(auto, following, tmp_path):
+    test = planted(planted(later(), "shift", "delay", 50, 70, 30), "shift", "delay", 200, 220, 30)
+    [before] = job(auto, test[:60], tmp_path / "s").itertuples()
+    first, second = job(following, test, tmp_path / "s").itertuples()
+    assert first.id == before.id != second.id and second.start == test.index[200]
 
 
 def test_a_refit_that_learns_a_change_ends_it_without_a_false_recovery(auto, tmp_path):
@@ -226,6 +238,7 @@ def test_min_change_keeps_only_the_changes_that_are_large_enough(model):
     )
 
 
+@pytest.mark.slow
 def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data, tmp_path):
     folder = real_data("smd") / "smd"
     train, test = (
@@ -236,8 +249,21 @@ def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data
     assert high[-1] - high[0] > 2 * 1440
     for stop in range(1440, len(test), 1440):
         found = job(detector, test[stop - 1440 : stop], tmp_path / "s")
-        during = found[found.stop.between(high[0], high[-1])]
+        is_cpu = found.first_channel.eq("0") | found.channels.map(lambda names: "0" in names)
+        during = found[found.stop.between(high[0], high[-1]) & is_cpu.astype(bool)]
         if high[0] < stop <= high[-1]:
-            assert any("0" in channels for channels in during.channels)
-            assert "recovered" not in set(during.status)
+            assert len(during) and "recovered" not in set(during.status)
+        elif stop > high[-1]:
+            break
     assert stop > high[-1] and set(during.status) == {"recovered"}
+
+
+def test_more_risks_each_carry_an_accepted_change_on(auto, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    auto.save("model")
+    test = planted(later(2), "shift", "delay", 20, None, 30)
+    [before] = job(auto, test[:450], tmp_path / "s").itertuples()
+    test.to_csv("test.csv")
+    result = command("detect", "model", "test.csv", "--state=s", "--incidents", "--risk=1e-5,1e-6")
+    assert "written with another risk:" in result.err
+    assert result.table[["id", "status"]].to_numpy().tolist() == [[before.id, "accepted"]] * 2
