@@ -12,6 +12,7 @@ import dataclasses
 import http.server
 import json
 import multiprocessing
+import sys
 import tempfile
 import threading
 import time
@@ -146,6 +147,7 @@ def measure(sizes: Sizes, arguments: list[str], state: Path) -> dict[str, Any]:
                     "state_mb": round(size / 1e6, 1),
                 }
             )
+            print(parts[-1], file=sys.stderr, flush=True)
     counts = {
         f"polled_{name}": totals[f"jaxad_{name}"] - first[f"jaxad_{name}"]
         for name in ("rows", "alarm_rows")

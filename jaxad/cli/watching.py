@@ -97,7 +97,7 @@ class Loop:
         self._reading = dataclasses.replace(loaded.reading.without_ranges(), **roles)
 
         # MODEL stays as it is. A later one is kept beside the state, under the name of its origin.
-        self._refitted = self._path and Path(f"{self._path}.{detector.identity[:8]}.model")
+        self._refitted = Path(f"{self._path}.{detector.identity[:8]}.model") if self._path else None
         if self._window and self._refitted and storage.saved_model(self._refitted):
             detector, _ = detectors.restore(self._refitted)
         self.watcher = self._watcher(detector)
@@ -247,7 +247,8 @@ class Loop:
         if self._refitted:
             detectors.save(self._refitted, detector, dict(self._loaded.saved))
         self.state = watcher.adopt(state)
-        self.watcher, self._file = watcher, self._path and StateFile(self._path, watcher.monitor)
+        self.watcher = watcher
+        self._file = StateFile(self._path, watcher.monitor) if self._path else None
         self._save([])
         self.page.own["refits_total"] += 1
         note(f"trained again on the last {step_text(self._window / 1000)}")

@@ -99,7 +99,7 @@ class Roster:
     def joined_by(self, series: Mapping[str, Labels]) -> "Roster":
         """This roster, with any of these series that it lacks at its end."""
         self._left_out &= series.keys()
-        added, taken = [], None
+        added, taken = [], set[tuple[str, str | None]]()
         for key in [key for key in series if key not in self.columns and key not in self._left_out]:
             taken = taken or {(one.group, one.channel) for one in self.series}
             labels = series[key]

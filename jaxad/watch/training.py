@@ -60,6 +60,7 @@ def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | N
             reading,
             name_column=",".join(name for name in earlier.name_columns if name in titles),
             group_column=",".join(earlier.group_columns),
+            value_column="_value",
             columns=(),
             ignore=[name for name in reading.ignore if name in titles],
         )
