@@ -60,6 +60,7 @@ def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | N
             reading,
             name_column=",".join(name for name in earlier.name_columns if name in titles),
             group_column=",".join(earlier.group_columns),
+            value_column="_value",
             columns=(),
             ignore=[name for name in reading.ignore if name in titles],
         )
@@ -88,7 +89,9 @@ def refit(earlier: FittedDetector, readings: Readings, reading: ReadOptions) -> 
     table = training_table(readings, reading, earlier.schema)
     scored = earlier.scored and [name for name in earlier.scored if name in table.channels]
     method = earlier.fitted.method
-    return learn_tables(method, [table], earlier.seed, scored, score_training=False)
+    return learn_tables(
+        method, [table], earlier.seed, scored, score_training=False, taught_by=earlier
+    )
 
 
 def learn_alone(name: str, samples: Float[np.ndarray, "time 2"], risk: float) -> FittedDetector:
