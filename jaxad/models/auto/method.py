@@ -143,7 +143,7 @@ class Auto(DirectMethod):
         plan = self._plan({})
         if self.algorithm == 1:
             return _earlier().first.learn(runs, plan)
-        params, held_out, normal = training.learn(runs, times, plan)
+        params, held_out, normal = training.learn(runs, times, plan, self.block is not None)
         if self.algorithm == ALGORITHM:
             params["sure"] = evidence.sure_levels(held_out, normal, plan.recipe)
         found = np.zeros((len(normal), 2 + ("sure" in params), runs[0].shape[1]), np.float32)
@@ -257,24 +257,24 @@ class Auto(DirectMethod):
             return _earlier().first.calibrate(normal, self._spans)
         recipe, found = self.recipe, {}
 
-        def crossing(strength: Series, risk: float) -> float:
+        def crossing(risk: float, caution: float) -> float:
             method = dataclasses.replace(self, risk=recipe.crossing_share * risk)
-            return max(recipe.caution * method.alarm_level(strength), recipe.lowest_threshold)
+            return max(caution * method.alarm_level(strength), recipe.lowest_threshold)
 
         # Drift is not followed here, so that the threshold is the same either way.
         usual = incidents.usual_evidence(normal[:, :2])
-        peaks = self._peaks({}, normal[:, PRESENT])[0]
+        peaks = self._nearby({}, normal[:, PRESENT])[0]
         channels = incidents.without_echoes(usual, normal[:, :2], peaks, recipe.echo)
         strength = incidents.strength(usual, channels, recipe)
-        threshold = crossing(strength, self.risk)
+        threshold = crossing(self.risk, recipe.caution)
         if self.algorithm == ALGORITHM:
             # Tied to the default risk, so that a lower one asks more of a single view too.
-            found["sure"] = crossing(strength, Auto.risk)
+            found["sure"] = crossing(Auto.risk, 1.0)
         high = min(float(np.quantile(strength, recipe.high_quantile)), threshold)
         # A short record's high quantile is too low for fresh rows, which would never end an alarm.
         share = recipe.release_share
         if self.algorithm == ALGORITHM:
-            share = max(share, min(recipe.margin_rows / len(normal), 1) / 2)
+            share = max(share, min(recipe.margin_rows / len(normal), 1) / 4)
         found |= {"threshold": threshold, "release": high + share * (threshold - high)}
         # The ranking is put on the threshold's scale, where normal rows stay well below it.
         rank = self._rank({}, normal[:, :2], strength, np.zeros(len(normal), bool))[0]
@@ -288,14 +288,15 @@ class Auto(DirectMethod):
         if self.follow_drift:
             drifting = state.get("drift", {})
             left, state["drift"] = incidents.followed(usual, drifting, left, self.recipe)
-        bursts, sure = left[:, PRESENT], np.zeros((len(left), 1), np.float32)
+        peaks, state["echo"] = self._nearby(state.get("echo", {}), left[:, PRESENT])
+        sure = np.zeros((len(left), 1), np.float32)
         if "sure" in calibration:
             sure, state["sure"] = incidents.newly_sure(
                 state.get("sure", {}), errors[:, SURENESS], self.window, self.recipe
             )
             sure *= float(calibration["sure"])
-            bursts = bursts + sure
-        peaks, state["echo"] = self._peaks(state.get("echo", {}), bursts)
+            blips, state["blips"] = self._blips(state.get("blips", {}), sure)
+            peaks = peaks + blips
         channels = incidents.without_echoes(usual, left, peaks, self.recipe.echo)
         strength = incidents.strength(usual, channels, self.recipe)
         channels, support = channels + sure, strength + sure.max(axis=1)
@@ -322,9 +323,21 @@ class Auto(DirectMethod):
         peaks, state = incidents.recent_peaks(state, rank[:, None], 2 * self.window)
         return rank + np.where(alarms, strength, self.recipe.afterglow * peaks[:, 0]), state
 
-    def _peaks(self, state: Params, present: Values) -> tuple[Values, Params]:
-        """The highest present evidence within reach of the long windows."""
-        return incidents.recent_peaks(state, present, self._echo_rows)
+    def _blips(self, state: Params, sure: Values) -> tuple[Values | float, Params]:
+        """The peaks of brief faults that one view was sure of. That view's evidence alone is less
+        than they leave in the long windows."""
+        if not (state or sure.any()):
+            return 0.0, {}
+        peaks, highest = self._nearby(state.get("highest", {}), sure)
+        rows, count = self._nearby(state.get("count", {}), np.sign(sure), np.add)
+        blips = self.recipe.caution * peaks * (rows <= self.recipe.medium)
+        return blips, {"highest": highest, "count": count} if rows[-1].any() else {}
+
+    def _nearby(
+        self, state: Params, values: Values, join: np.ufunc = np.maximum
+    ) -> tuple[Values, Params]:
+        """The highest, or another join, of the values within reach of the long windows."""
+        return incidents.recent_peaks(state, values, self._echo_rows, join)
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
         if self.threshold_rule != "pot":

@@ -35,7 +35,8 @@ class Postprocessed:
             )
         params = auto.fit([self._readings(own, {}, normal)[0]], seed=0)
         found = params.pop("normal")
-        calibration = auto.calibrate(found if scored is None else auto.narrowed(found, scored))
+        narrowed = None if scored is None else auto.narrowed(found, scored)
+        calibration = auto.calibrate(found if narrowed is None else narrowed)
         inner = {"algorithm": np.array(auto.algorithm), "params": params, "levels": calibration}
         return {"own": own, "auto": inner, "threshold": calibration["threshold"]}
 
@@ -60,6 +61,6 @@ class Postprocessed:
         )
         levels = tuning._replace(calibration=inner["levels"])
         scores, smoothing = auto.smooth(levels, state.get("smoothing", {}), found, 0)
-        following = {"own": own, "carried": carried, "smoothing": smoothing}
+        following: Params = {"own": own, "carried": carried, "smoothing": smoothing}
         following |= {"rows": rows[-auto.lead :].copy(), "position": position + len(readings)}
         return scores, following

@@ -176,7 +176,7 @@ class Recipe:
     sure_margin: float = 1.75
     # and this share more for each e-fold of channels, any of which may do so by chance.
     margin_for_channels: float = 0.1
-    # It then counts as up to this many thresholds.
+    # It then counts as up to this many times the level of the default risk.
     surest: float = 1.5
     # It does so only for a while, once it keeps passing this share of one. A channel that has
     # drifted would otherwise alarm for good.
@@ -202,7 +202,7 @@ class Recipe:
     lowest_threshold: float = 0.05
     # An alarm goes on above this share of the way from this quantile of normal rows to the
     # threshold, and through lulls that grow with its length.
-    release_share: float = 0.1
+    release_share: float = 0.05
     high_quantile: float = 0.9
     lulls: Lulls = Lulls(least=0, share=0.125, longest=8, flickering=16)  # noqa: RUF009
     # A quiet row ranks with this share of the recent peak added, as it may lie within a fault.

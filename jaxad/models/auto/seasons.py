@@ -228,7 +228,7 @@ def _best_tables(
     error = _rms(rows - median)
     chosen = np.zeros(rows.shape[1], bool)
     stored = np.zeros((2, len(layouts[0].spread), rows.shape[1]), np.float32)
-    best = Fit(*stored, np.zeros_like(rows), np.zeros_like(rows))
+    best = Fit(stored[0], stored[1], np.zeros_like(rows), np.zeros_like(rows))
     for layout in layouts:
         for fit in _tables(rows, layout, recipe):
             known = np.isfinite(fit.spread[:, 0])

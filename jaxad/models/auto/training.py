@@ -13,6 +13,7 @@ from jaxad.data.windows import pad_start
 from jaxad.models.auto import breaks, dirt, evidence, growth, nearest, profile, seasons
 from jaxad.models.auto.evidence import ByView, Plan
 from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, record
+from jaxad.models.base import drift
 from jaxad.models.base.method import Params, Times
 
 # Past this size, training uses a few long and evenly spread pieces.
@@ -36,8 +37,8 @@ class Learning(NamedTuple):
     normal: Bool[np.ndarray, " time"]  # the rows that were neither set aside nor too early in a run
 
 
-def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learning:
-    """Learn from separate runs of scaled rows."""
+def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: bool) -> Learning:
+    """Learn from separate runs of scaled rows. `goes_on` says that later rows will be scored."""
     recipe, spans, views = plan
     runs = [breaks.mirrored(run) for run in runs]
     pieces = sample(runs, times, recipe)
@@ -52,9 +53,10 @@ def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan) -> Learnin
 
     # A growing channel's baseline takes a while to settle, and until then it has no season.
     unsettled = (position < spans.lead)[:, None] & growing[None]
-    rows, faulty, seasonal = _mended(given, clocks, pace, unsettled, recipe)
+    rows, faulty, lasting, seasonal = _mended(given, clocks, pace, unsettled, goes_on, recipe)
     units, flag = range_units(rows, runs, growing)
-    departed = np.where(faulty, np.abs(given - rows) / units["range"][None] + 1e-9, 0)
+    # A lasting change is named with the faults, so that the pipeline can excuse what is left of it.
+    departed = np.abs(given - rows) / units["range"][None] * faulty + 1e-9 * (faulty | lasting)
     tables, from_seasons = _in_range_units(seasonal, rows, units, unsettled, recipe)
     rows = profile.in_range_units(units, rows)
 
@@ -145,9 +147,11 @@ def _mended(
     times: list[Times],
     pace: Params,
     unsettled: dirt.Cells,
+    goes_on: bool,
     recipe: Recipe,
-) -> tuple[Values, dirt.Cells, Seasonal]:
-    """The rows without their faults, the cells that had those, and the seasons of what is left."""
+) -> tuple[Values, dirt.Cells, dirt.Cells, Seasonal]:
+    """The rows without their faults, the cells that had those, the cells of a change that has
+    lasted to the last row, which stays, and the seasons of what is left."""
     ranked = np.sort(rows.T, axis=1)
     shares = recipe.dirt, 0.5, 1 - recipe.dirt
     low, median, high = (ranked[:, int(share * (len(rows) - 1))] for share in shares)
@@ -162,7 +166,7 @@ def _mended(
     learnt = seasons.learn(
         np.clip(plain, *dirt.common_range(plain, recipe)), times, pace, varied, recipe
     )
-    faulty = np.zeros(rows.shape, bool)
+    faulty, lasting = np.zeros((2, *rows.shape), bool)
     if varied.any():
         placed = np.isfinite(learnt.spread)
         expected = learnt.expected.copy()
@@ -177,11 +181,15 @@ def _mended(
         residuals = dirt.bridged((plain[:, varied] - expected) / spread, stuck)
         residuals, found = dirt.mend(plain[:, varied], residuals, recipe)
         faulty[:, varied] = (found | stuck) & np.isfinite(spread)
+        if goes_on:
+            lasting = np.logical_and.accumulate(faulty[::-1], axis=0)[::-1]
+            lasting &= lasting.sum(axis=0, keepdims=True) >= drift.BLOCK_ROWS
+            faulty &= ~lasting
         plain[faulty] = (residuals * np.nan_to_num(spread, posinf=0) + expected)[faulty[:, varied]]
     if learnt.season or learnt.monthly or faulty.any():
         learnt = seasons.learn(plain, times, pace, varied, recipe)
     mended = np.where(faulty, plain * unit[None] + median[None], rows)
-    return mended, faulty, Seasonal(learnt, median, unit)
+    return mended, faulty, lasting, Seasonal(learnt, median, unit)
 
 
 def _in_range_units(
