@@ -67,7 +67,10 @@ def test_a_lasting_shift_is_one_interval_and_hides_no_later_fault(seed, size):
     test[100:, 0] += size
     test[450:470, 1] += 15
     test[900:920, 0] += 2 * size + 10
-    shift, other, same, *after = found(train, test)
+    shift, other, *later = found(train, test)
+    # The risk allows one row in 1,000 to alarm by chance.
+    assert sum(one.stop - one.start + 1 for one in later if one.start < 900) <= 2
+    same, *after = (one for one in later if one.start >= 900)
     assert 100 <= shift.start <= 103 and 340 <= shift.stop <= 420
     assert (other.start, other.channels[0], same.channels[0]) == (450, "1", "0")
     assert 900 <= same.start <= 903 and all(one.stop < 960 for one in after)

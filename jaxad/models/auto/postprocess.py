@@ -33,12 +33,14 @@ class Postprocessed:
                 f"postprocess=auto learns from the errors of at least {auto.fewest_rows} rows,"
                 f" and there are {len(normal)}: give more training rows"
             )
-        params = auto.fit([self._readings(own, {}, normal)[0]], seed=0)
+        readings = self._readings(own, {}, normal)[0]
+        median = np.median(readings, axis=0, keepdims=True)
+        params = auto.fit([readings - median], seed=0)
         found = params.pop("normal")
         narrowed = None if scored is None else auto.narrowed(found, scored)
         calibration = auto.calibrate(found if narrowed is None else narrowed)
         inner = {"algorithm": np.array(auto.algorithm), "params": params, "levels": calibration}
-        return {"own": own, "auto": inner, "threshold": calibration["threshold"]}
+        return {"own": own, "auto": inner | {"median": median}, "threshold": calibration["threshold"]}
 
     def _readings(self, own: Params, state: Params, errors: Errors) -> tuple[Values, Params]:
         """The square roots of the channel scores, since most are squared errors."""
@@ -54,6 +56,7 @@ class Postprocessed:
         inner, position = tuning.calibration["auto"], int(state.get("position", 0))
         auto = self._auto(int(inner["algorithm"]))
         readings, own = self._readings(tuning.calibration["own"], state.get("own", {}), errors)
+        readings -= inner["median"]
         readings[: max(padded, 0)] = np.nan  # as blanks, these rows give no evidence
         rows = np.concatenate([state.get("rows", pad_start(readings[:1], auto.lead)[1:]), readings])
         found, carried = auto.advance(
