@@ -12,8 +12,8 @@ Readings = Float[np.ndarray, " _reading"]
 
 # One digit again and again, as in -7999 or 888.8, or the end of an integer's range, as in 3276.7.
 _CODE_DIGITS = re.compile(
-    r"-99|-?(\d?999+\d?|99925|888|\d?([1-8])\2\2\2+|3276[678]|6553[45]|214748364[78]|429496729[45])"
-    r"|-([1-8])\3\3"
+    r"-99|-?(\d?999+\d?|99+25|888|\d?([1-8])\2\2\2+)|-([1-8])\3\3"
+    r"|-?(3276[678]|6553[45]|214748364[78]|429496729[45])"
 )
 _USUAL_CODES = {-1, -100, -127, -200, -1000}
 _FEWEST_ROWS = 3
@@ -57,7 +57,7 @@ def _without(column: Readings, code: float) -> Readings:
     return column[~is_code(column, (code,))]
 
 
-def _codes(sample: Readings, column: Readings) -> list[float]:
+def _codes(sample: Readings, column: Float[np.ndarray, " time"]) -> list[float]:
     """The values at the ends of a channel's range that come again and again, far from the rest."""
     values, counts = np.unique(sample, return_counts=True)
     if counts.max(initial=0) < _FEWEST_ROWS:
@@ -87,19 +87,24 @@ def _looks_like_code(code: float) -> bool:
     return code in _USUAL_CODES or abs(code) >= 1e20 or bool(digits and not 0 < code < 300)
 
 
-def _acts_like_code(code: float, sample: Readings, column: Readings) -> bool:
+def _acts_like_code(code: float, sample: Readings, column: Float[np.ndarray, " time"]) -> bool:
     """Whether readings leap to exactly this value time after time, from far away.
 
     A fault does so once, a scheduled job at even steps, and a timeout or a set point is round.
+    A machine that is switched on comes from about zero, and stays.
     """
     low, high = np.quantile(rest if len(rest := _without(sample, code)) else [code], [0.05, 0.95])
-    if max(low - code, code - high) <= 20 * (high - low) or abs(code) <= 5 * max(-low, high):
+    if not max(low - code, code - high) > 20 * (high - low) > 0 or abs(code) <= 5 * max(-low, high):
         return False
     digits = f"{abs(code):.10g}".replace(".", "").strip("0")
     if not (3 <= len(digits) <= 6 or code < -100 < 0 <= low):
         return False
-    starts = np.flatnonzero(np.diff(is_code(column, (code,)).astype(int), prepend=0) == 1)
-    return len(starts) >= 5 and np.diff(starts).std() > 0.1 * np.diff(starts).mean()
+    coded = is_code(column, (code,))
+    starts = np.flatnonzero(np.diff(coded.astype(int), prepend=0) == 1)
+    switched = abs(low + high) < 3 * (high - low) and coded.sum() > 3 * len(starts)
+    return (
+        len(starts) >= 5 and not switched and np.diff(starts).std() > 0.1 * np.diff(starts).mean()
+    )
 
 
 def _stands_apart(code: float, readings: Readings) -> bool:

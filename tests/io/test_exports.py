@@ -103,6 +103,12 @@ def test_a_far_value_that_behaves_otherwise_is_a_reading(value, rows, read, same
     same(read(text(column("x", values))).values[:, 0], values)
 
 
+def test_a_machine_that_runs_at_an_exact_speed_has_no_code(read, same):
+    running = np.repeat(np.arange(12) % 2, [9, 5, 20, 8, 4, 6, 30, 5, 11, 7, 8, 7])
+    values = np.where(running, 1455, readings(0))
+    same(read(text(pd.DataFrame({"speed": values}))).values[:, 0], values)
+
+
 def test_two_codes_do_not_hide_each_other(read):
     values = readings(20, ROWS)
     values[[3, 9, 30]], values[[5, 6, 20]] = -9999, -7999
@@ -433,7 +439,7 @@ def test_text_as_tools_write_it(content, expected, read, stream, same):
         ("cpu,host=a load=1.5 1700000000000\n" * 3, "line protocol"),
         ('{"series": [{"pointlist": [[1.7e12, 5]]}]}', "Datadog's JSON"),
         ('["2025-03-13", 1]\n["2025-03-14", 2]\n', "JSON with no names"),
-        ("cpu=5 mem=7 at=noon\n" * 3, "key=value"),
+        ("cpu=5 mem=7 at=noon\n" * 20, "key=value"),
         (
             "".join(f"10:00:{i:02} pump {i}" + " ran" * (i % 7) + "\n" for i in range(40)),
             "one table",

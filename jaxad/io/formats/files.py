@@ -65,7 +65,7 @@ _REFUSED_TEXT = {
     ),
     r"\Atop - \d": "top's report, which has a table for each time: record with sar instead",
     r"\A( *total +used +free.*\nMem:)": "free's report: record with vmstat -t or sar -r instead",
-    r"\A((\w+=[^ ,;\n]+ ){2}.*\n){2}": "a log of key=value pairs: write it as JSON Lines or CSV",
+    r"\A((\w+=[^ ,;\n]+ ){2}.*\n){12}": "a log of key=value pairs: write it as JSON Lines or CSV",
     r"^# TYPE \S+ (counter|gauge|histogram|summary|untyped)$": (
         "one scrape in Prometheus' text format: ask the server's /api/v1/query_range"
     ),
