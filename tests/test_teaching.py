@@ -22,7 +22,7 @@ def backup(first, start=24, rows=20, size=15, channel="disk"):
 
 
 FIRST = planted(server(1, 7, seed=2), "shift", "disk", 24, 44)
-NORMAL = (FIRST.index[24], FIRST.index[43])
+NORMAL = (FIRST.index[24], FIRST.index[42])  # which misses its last row
 
 
 @pytest.fixture(scope="module", params=["auto", "knn"])
@@ -41,7 +41,7 @@ def test_a_taught_burst_is_quiet_at_any_hour_and_risk_and_a_worse_one_is_not(pai
     assert taught.intervals(backup(8), risk=1e-6).empty
     for worse in ({"size": 40}, {"size": -9}, {"rows": 150}, {"channel": "heat"}):
         assert len(taught.intervals(backup(8, **worse))) == 1, worse
-    assert not taught.labels_[24:44].any()
+    assert not taught.labels_[24:43].any()
 
 
 def test_other_channels_are_as_sharp_as_before_even_during_the_burst(pair):
@@ -78,6 +78,8 @@ def test_the_command_teaches_and_a_fleet_learns_group_by_group(tmp_path, monkeyp
     fit = command("fit", "train.csv", "--out=m", "--normal=2024-01-20", "--group_column=pump")
     assert fit.status == 0 and "set aside" not in fit.err
     assert sorted(command("detect", "m", "test.csv", "--risk=1e-5").table.group) == ["P00", "P02"]
+    again = command("fit", "train.csv", "--out=m", "--model=mean", "--group_column=pump")
+    assert "was taught are forgotten" in again.err
 
 
 @pytest.mark.parametrize(("channel", "size", "rows"), [("delay", 30, 80), ("load", -60, 90)])
@@ -120,3 +122,18 @@ def test_routine_gaps_are_not_missing_and_other_gaps_are(step, is_open, zone, bl
     lost = test["2025-10-21 11:00":][:3].index.union(test.loc["2025-10-31"].index)
     found = detector.intervals(test.drop(lost))
     assert [f"{at:%d}" for at in found.start] == ["21", "30"]
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_pauses_of_one_length_are_routine_whenever_they_come(dated):
+    def batches(pauses):
+        steps = np.concatenate([[*[1] * (170 + 11 * at), one] for at, one in enumerate(pauses)])
+        minutes = np.cumsum([*steps, 1])
+        times = pd.Timestamp("2025-01-01") + pd.to_timedelta(minutes, "min") if dated else minutes
+        return pd.DataFrame({"time": times, "heat": np.sin(minutes)})
+
+    detector = Detector("mean", window=1, risk=1e-9).fit(batches([40, 44, 38, 41, 43, 40]))
+    found = detector.intervals(batches([42, 10, 39, 90]), missing=True)
+    found = found[found.peak.isna()]
+    lengths = (found.stop - found.start) / (pd.Timedelta("1min") if dated else 1)
+    assert list(lengths) == [10, 90]

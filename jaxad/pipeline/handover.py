@@ -44,8 +44,12 @@ def about(monitor: Monitor) -> State:
 
 def differences(before: State, now: State) -> set[str]:
     """The settings that differ between two results of `about`, and `detector` if that does."""
-    old = before["settings"]
-    changed = {name for name, value in now["settings"].items() if old.get(name, value) != value}
+    changed = set()
+    for name, text in now["settings"].items():
+        old, new = before["settings"].get(name, text).split(","), text.split(",")
+        # Each setting is given once for each level, and more levels alone change only the risks.
+        if old != new and (name == "risk" or len(old) == len(new) or set(old) != set(new)):
+            changed.add(name)
     return changed | ({"detector"} if before["detector"] != now["detector"] else set())
 
 
@@ -61,7 +65,7 @@ def handed_over(state: State, before: State, monitor: Monitor) -> State:
     if "resample" in changed:
         old, new = before["settings"]["resample"], now["settings"]["resample"]
         raise JaxadError(f"was written with resample {old}, not {new}: keep to that")
-    names = before.get("channels", now["channels"])
+    names = before["channels"] if "channels" in before else now["channels"]  # not in format 1
     place = {name: position for position, name in enumerate(names)}
     positions = np.array([place.get(name, -1) for name in now["channels"]])
     rows = [own["online"]["rows"] for own in state["series"].values() if own.get("online")]
@@ -179,6 +183,7 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
             "tally": np.array(symptoms.Tally.empty(len(positions))),
             "level": 0,
             "home": np.nan,
+            "away": np.array([[-np.inf], [np.inf]]),
         }
         for name, record in own["live"].items():
             new = record | {key: columns(record[key], fills[key]) for key in fills if key in record}
