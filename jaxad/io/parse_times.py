@@ -402,6 +402,7 @@ def _in_spelt_zone(utc: pd.DatetimeIndex, minutes: np.ndarray) -> pd.DatetimeInd
     if not len(changes):
         return utc.tz_convert(timezone(timedelta(minutes=int(minutes[known[:1]].sum()))))
     sample = known[np.r_[changes, changes + 1]]
+    sample = sample[(utc[sample].year > 1) & (utc[sample].year < 9999)]  # as far as zones reach
     spelt = list(zip(utc[sample].floor("s").to_pydatetime(), minutes[sample] * 60, strict=True))
     for names in (lambda: _USUAL_ZONES, lambda: sorted(zoneinfo.available_timezones())):
         with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, OverflowError):

@@ -421,7 +421,7 @@ def find_cycle(grid: Grid, free: list[int]) -> tuple[list[int], Ticks | None]:
         if numbers is None or len(numbers) < 2 or not np.isfinite(numbers).all():
             continue
         steps = np.diff(numbers)
-        counts = np.isin(steps, (0, 1)).mean() > 0.9 and not suggests(grid.names[1], "calendar")
+        counts = np.isin(steps, (0, 1)).mean() > 0.9 and not _called(grid, second, "calendar")
         if (position in named or counts) and (steps <= 0).any():
             return [position], numbers
     return [], None

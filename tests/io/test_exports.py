@@ -507,3 +507,14 @@ def test_a_streamed_time_at_the_end_of_the_calendar_is_no_crash(read):
     lines = b"2025-03-13T00:02:00Z,3\n0001-01-01T00:00:00+23:59,4\n2025-03-13T00:03:00Z,5\n"
     tables = list(Reader(schema).pipe(io.BytesIO(lines)))
     assert tables[-1].values[-1].tolist() == [5]
+
+
+@pytest.mark.parametrize("edge", ["0001-01-01T00:00:00+23:59", "9999-12-31T23:59:00-23:59"])
+def test_an_offset_may_push_a_time_off_the_calendar(edge, read):
+    times = [*TIMES.strftime("%Y-%m-%dT%H:%M:%S+01:00")[1:], edge]
+    assert len(read(text(WIDE.assign(time=times))).values) >= ROWS - 1
+
+
+@pytest.mark.parametrize("name", ["cycle", "step", "t", "value"])
+def test_a_lone_column_is_a_channel_whatever_its_name(name, read):
+    assert read(f"{name}\n" + "1\n2\n3\n" * 9).channels == (name,)
