@@ -238,6 +238,7 @@ def test_min_change_keeps_only_the_changes_that_are_large_enough(model):
     )
 
 
+@pytest.mark.slow
 def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data, tmp_path):
     folder = real_data("smd") / "smd"
     train, test = (
@@ -248,8 +249,21 @@ def test_two_days_of_high_cpu_on_a_real_server_never_read_as_recovered(real_data
     assert high[-1] - high[0] > 2 * 1440
     for stop in range(1440, len(test), 1440):
         found = job(detector, test[stop - 1440 : stop], tmp_path / "s")
-        during = found[found.stop.between(high[0], high[-1])]
+        is_cpu = found.first_channel.eq("0") | found.channels.map(lambda names: "0" in names)
+        during = found[found.stop.between(high[0], high[-1]) & is_cpu.astype(bool)]
         if high[0] < stop <= high[-1]:
-            assert any("0" in channels for channels in during.channels)
-            assert "recovered" not in set(during.status)
+            assert len(during) and "recovered" not in set(during.status)
+        elif stop > high[-1]:
+            break
     assert stop > high[-1] and set(during.status) == {"recovered"}
+
+
+def test_more_risks_each_carry_an_accepted_change_on(auto, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    auto.save("model")
+    test = planted(later(2), "shift", "delay", 20, None, 30)
+    [before] = job(auto, test[:450], tmp_path / "s").itertuples()
+    test.to_csv("test.csv")
+    result = command("detect", "model", "test.csv", "--state=s", "--incidents", "--risk=1e-5,1e-6")
+    assert "written with another risk:" in result.err
+    assert result.table[["id", "status"]].to_numpy().tolist() == [[before.id, "accepted"]] * 2

@@ -12,6 +12,7 @@ import dataclasses
 import http.server
 import json
 import multiprocessing
+import sys
 import tempfile
 import threading
 import time
@@ -57,6 +58,9 @@ def mock_server(answer: Answer, port: int = 0) -> Iterator[int]:
             parameters = dict(urllib.parse.parse_qsl(query), path=path)
             status, body = answer(dict(self.headers), parameters)
             self.send_response(status)
+            self.send_header(
+                "Content-Type", "text/plain" if isinstance(body, str) else "application/json"
+            )
             self.end_headers()
             self.wfile.write((body if isinstance(body, str) else json.dumps(body)).encode())
 
@@ -143,6 +147,7 @@ def measure(sizes: Sizes, arguments: list[str], state: Path) -> dict[str, Any]:
                     "state_mb": round(size / 1e6, 1),
                 }
             )
+            print(parts[-1], file=sys.stderr, flush=True)
     counts = {
         f"polled_{name}": totals[f"jaxad_{name}"] - first[f"jaxad_{name}"]
         for name in ("rows", "alarm_rows")
