@@ -62,7 +62,10 @@ def lessons_in(model: FittedModel, rows: Params) -> list[Lesson]:
     centre = (model.normal_range[None] if expected is None else expected).mean(axis=1)
     centre = np.broadcast_to(centre, values.shape)
     by_leader: dict[int, list[range]] = {}
-    for start, stop in stretches(model.alarms(found)[wanted]):
+    alarmed = model.alarms(found)[wanted]
+    # A change that the method has learnt raises no alarm, but still moves what is expected.
+    alarmed |= "found" in rows and not alarmed.any()
+    for start, stop in stretches(alarmed):
         leader = int((scores[start:stop].max(axis=0) - usual).argmax())
         by_leader.setdefault(leader, []).append(range(start, stop))
     lessons = []

@@ -188,9 +188,8 @@ def sure_levels(held_out: ByView, normal: Bool[np.ndarray, " time"], recipe: Rec
     levels = {}
     for view, found in held_out.items():
         if view.present:
-            margin = recipe.sure_margin * (
-                1 + (recipe.gap * recipe.margin_rows / normal.sum()) ** 2
-            )
+            # The largest of a few hundred rows says little of the tail.
+            margin = recipe.sure_margin * (1 + (2 * recipe.margin_rows / normal.sum()) ** 3)
             margin *= 1 + recipe.margin_for_channels * np.log(found.shape[1])
             lasting = views.moving(
                 pad_start(found, recipe.brief), recipe.brief + 1, len(found), np.minimum

@@ -40,7 +40,11 @@ class Postprocessed:
         narrowed = None if scored is None else auto.narrowed(found, scored)
         calibration = auto.calibrate(found if narrowed is None else narrowed)
         inner = {"algorithm": np.array(auto.algorithm), "params": params, "levels": calibration}
-        return {"own": own, "auto": inner | {"median": median}, "threshold": calibration["threshold"]}
+        return {
+            "own": own,
+            "auto": inner | {"median": median},
+            "threshold": calibration["threshold"],
+        }
 
     def _readings(self, own: Params, state: Params, errors: Errors) -> tuple[Values, Params]:
         """The square roots of the channel scores, since most are squared errors."""
