@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from jaxtyping import Float
 
-from jaxad.models.auto import incidents
+from jaxad.models.auto import Auto, incidents
 from tests.shapes import checked
 
 
@@ -32,4 +32,4 @@ def test_a_wrong_dtype_axis_or_result_is_named(arguments, wrong):
 
 def test_the_source_is_checked():
     with pytest.raises(AssertionError, match=r"incidents\.pooled: evidence is not"):
-        incidents.pooled(np.ones((4, 3, 2)))
+        incidents.pooled(np.ones((4, 3, 2)), Auto().recipe)
