@@ -40,7 +40,10 @@ def pack(tree: dict[str, Any]) -> Packed:
     text = json.dumps(outline(tree), separators=(",", ":"), default=np.generic.item).encode()
     text += b" " * (-len(text) % _ALIGNMENT)
     head = np.frombuffer(len(text).to_bytes(_ALIGNMENT, "little") + text, np.uint8)
-    return np.concatenate([head, *chunks])
+    packed = np.concatenate([head, *chunks])
+    # `outline` refers to itself, and would keep every old state until Python looks for cycles.
+    chunks.clear()
+    return packed
 
 
 def unpack(packed: Packed) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Whatever happens to the loop or the server, `watch` gives the rows that `score` gives, once."""
 
+import gc
 import json
+import weakref
 from pathlib import Path
 from unittest import mock
 
@@ -94,3 +96,15 @@ def test_no_step_is_asked_for_before_its_delay_is_over(shop):
     shop.row = 10
     shop.start("--delay=5m")
     shop.check_log(last=5)
+
+
+def test_an_old_state_is_freed_without_the_collector_of_cycles(shop):
+    shop.start()
+    gc.disable()
+    try:
+        shop.advance(1)
+        readings = weakref.ref(shop.loop.state["watch"]["series"]["raw"])
+        shop.advance(1)
+        assert readings() is None
+    finally:
+        gc.enable()
