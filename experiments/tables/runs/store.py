@@ -203,10 +203,10 @@ def _by_entity(results: dict[str, Any], names: list[str]) -> dict[str, list[floa
 
 
 def _timing(results: dict[str, Any]) -> dict[str, Any]:
-    """On one core that other programs used too, only the run's own share of the time counts."""
+    """If other programs left a run less than one core, only its own CPU seconds count."""
     timing, used = results["timing"], results["environment"]
     kept = {name: timing[name] for name in _TIMING}
-    if used["cores"] == 1 and used["devices"][0] == "cpu":
+    if used["devices"][0] == "cpu":
         for name in ("compile_s", "epoch_s", "training_s", "scoring_s"):
             phase = "cores_scoring" if name == "scoring_s" else "cores_training"
             kept[name] *= min(1.0, timing.get(phase, 1.0))

@@ -80,10 +80,10 @@ def test_a_run_stored_without_its_controls_gains_what_a_new_run_has(command, tmp
     assert json.loads((tmp_path / "results" / path.name).read_text()) == new
 
 
-def test_on_one_busy_core_only_the_runs_own_seconds_are_stored(tmp_path):
+def test_on_a_busy_machine_only_the_runs_own_seconds_are_stored(tmp_path):
     record = results([SMD])
-    record["timing"] |= {"training_s": 8, "scoring_s": 8, "cores_training": 0.25}
-    for cores, seconds in ((1, 2), (2, 8)):
+    for cores, used, seconds in ((1, 0.25, 2), (2, 0.25, 2), (2, 1.8, 8)):
+        record["timing"] |= {"training_s": 8, "scoring_s": 8, "cores_training": used}
         record["environment"]["cores"] = cores
         (tmp_path / "results.json").write_text(json.dumps(record))
         timing = store.read(store.add(tmp_path, tmp_path / "store"))[0]["timing"]
