@@ -197,7 +197,7 @@ class Recipe:
     widest_margin: float = 1.5
     # The threshold is this many times the level of the risk. An alarm is held for further rows,
     # and real rows differ from their training more than its parts differ from each other.
-    caution: float = 1.36
+    caution: float = 1.35
     # For a system of constants, whose normal rows have no evidence at all.
     lowest_threshold: float = 0.05
     # An alarm goes on above this share of the way from this quantile of normal rows to the
