@@ -16,7 +16,6 @@ Ranges = Float[np.ndarray, "_time 2 _channel"]
 
 # A Gaussian's usual departure, in deviations: about its 99th percentile. Seasons are scaled to it.
 USUAL_DEVIATIONS = 2.5
-_PLAINLY = 1.5  # times the reach of its expected range
 _LARGEST = 30  # evidence whose exponential float32 can still square
 
 
@@ -112,13 +111,13 @@ def _from_peers(
 ) -> tuple[Values, Values]:
     """How far each value is from what its peers predict, and their deviation.
 
-    `miss` and `deviation` are from each channel's own expectation. A peer that is plainly off its
+    `miss` and `deviation` are from each channel's own expectation. A peer that is outside its
     own predicts nothing: a load would read as too low only because its peer rose more.
     """
     with np.errstate(divide="ignore"):  # A channel without peers has no sharpness.
         spread = params["sharpness"][:1] ** -0.5 / USUAL_DEVIATIONS
     off = views.unexplained(params, now - params["mean"][None])
-    is_wild = (np.abs(miss) > _PLAINLY * recipe.deviations * deviation) | (np.abs(now - 0.5) > 0.6)
+    is_wild = (np.abs(miss) > recipe.deviations * deviation) | (np.abs(now - 0.5) > 0.6)
     if is_wild.any():
         wild = miss * is_wild
         spread = np.where(np.abs(views.unexplained(params, wild) - wild) > spread, np.inf, spread)
