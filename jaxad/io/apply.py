@@ -101,7 +101,7 @@ class Tabulator:
             "groups": _groups(grid, plan),
             "lines": grid.lines,
         }
-        if rows is not None:
+        if rows is not None and (len(rows) < grid.rows or plan.values[1:]):
             each_row = {name: None if one is None else one[rows] for name, one in each_row.items()}
         return self.made(
             values,
