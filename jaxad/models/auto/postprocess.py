@@ -33,11 +33,18 @@ class Postprocessed:
                 f"postprocess=auto learns from the errors of at least {auto.fewest_rows} rows,"
                 f" and there are {len(normal)}: give more training rows"
             )
-        params = auto.fit([self._readings(own, {}, normal)[0]], seed=0)
+        readings = self._readings(own, {}, normal)[0]
+        median = np.median(readings, axis=0, keepdims=True)
+        params = auto.fit([readings - median], seed=0)
         found = params.pop("normal")
-        calibration = auto.calibrate(found if scored is None else auto.narrowed(found, scored))
+        narrowed = None if scored is None else auto.narrowed(found, scored)
+        calibration = auto.calibrate(found if narrowed is None else narrowed)
         inner = {"algorithm": np.array(auto.algorithm), "params": params, "levels": calibration}
-        return {"own": own, "auto": inner, "threshold": calibration["threshold"]}
+        return {
+            "own": own,
+            "auto": inner | {"median": median},
+            "threshold": calibration["threshold"],
+        }
 
     def _readings(self, own: Params, state: Params, errors: Errors) -> tuple[Values, Params]:
         """The square roots of the channel scores, since most are squared errors."""
@@ -53,6 +60,7 @@ class Postprocessed:
         inner, position = tuning.calibration["auto"], int(state.get("position", 0))
         auto = self._auto(int(inner["algorithm"]))
         readings, own = self._readings(tuning.calibration["own"], state.get("own", {}), errors)
+        readings -= inner["median"]
         readings[: max(padded, 0)] = np.nan  # as blanks, these rows give no evidence
         rows = np.concatenate([state.get("rows", pad_start(readings[:1], auto.lead)[1:]), readings])
         found, carried = auto.advance(
@@ -60,6 +68,6 @@ class Postprocessed:
         )
         levels = tuning._replace(calibration=inner["levels"])
         scores, smoothing = auto.smooth(levels, state.get("smoothing", {}), found, 0)
-        following = {"own": own, "carried": carried, "smoothing": smoothing}
+        following: Params = {"own": own, "carried": carried, "smoothing": smoothing}
         following |= {"rows": rows[-auto.lead :].copy(), "position": position + len(readings)}
         return scores, following
