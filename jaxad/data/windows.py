@@ -71,6 +71,8 @@ def pad_start(rows: Values, count: int) -> Values:
 
 def sliding(rows: Values, span: int) -> Float[np.ndarray, "window span channel"]:
     """A view of every `span` consecutive rows."""
+    if len(rows) == span:  # as for each row of a stream, where NumPy's checks would show
+        return rows[None]
     return np.lib.stride_tricks.sliding_window_view(rows, span, axis=0).swapaxes(1, 2)
 
 

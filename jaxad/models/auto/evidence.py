@@ -1,5 +1,6 @@
 """Each view's evidence of a fault in each channel: about 0.1 when all is well."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Plan(NamedTuple):
     views: Views
 
     def of_kind(self, *kinds: str) -> Views:
-        return tuple(view for view in self.views if view.kind in kinds)
+        return _of_kind(self.views, kinds)
 
     def settling(self, params: Params) -> int:
         """The rows at the start of a run in which some view that was learnt is still silent."""
@@ -35,6 +36,11 @@ class Plan(NamedTuple):
         used = [view for view, learnt in linear if learnt]
         used += [view for view in self.views if view.name in params.get("nearest", ())]
         return max((view.needs(self.spans) - 1 for view in used), default=0)
+
+
+@functools.lru_cache(maxsize=256)
+def _of_kind(every: Views, kinds: tuple[str, ...]) -> Views:
+    return tuple(view for view in every if view.kind in kinds)
 
 
 def advance(

@@ -46,6 +46,8 @@ def followed(
     left, following = drift.follow(usual, state.get("follow", {}), parts, recipe.least_gain)
     # A constant has no spread that could grow, so its new value is accepted sooner than a drift.
     constant = usual["peak"] == 0
+    if not constant.any():
+        return left.reshape(evidence.shape), {"follow": following}
     recent = _after(state.get("constants"), parts[:, constant], recipe.medium)
     lasting = views.moving(recent, recipe.medium + 1, len(parts), np.minimum)
     left[:, constant] = np.minimum(left[:, constant], parts[:, constant] - lasting)

@@ -74,15 +74,21 @@ def follow(usual: Tree, state: Tree, scores: Values, least_gain: float = 0) -> t
         state = {"means": blocks, "peaks": blocks, "open": scores[:0]}
     rows = np.concatenate([state["open"], scores])
     closed = len(rows) - len(rows) % BLOCK_ROWS
-    blocks = rows[:closed].reshape(-1, BLOCK_ROWS, rows.shape[1])
-    means = np.concatenate([state["means"], blocks.mean(axis=1)])
-    peaks = np.concatenate([state["peaks"], blocks.max(axis=1)])
+    means, peaks = state["means"], state["peaks"]
+    if closed:
+        blocks = rows[:closed].reshape(-1, BLOCK_ROWS, rows.shape[1])
+        means = np.concatenate([means, blocks.mean(axis=1)])
+        peaks = np.concatenate([peaks, blocks.max(axis=1)])
 
     ranked_means, ranked_peaks = (
         np.sort(sliding(series, _REMEMBERED_BLOCKS), axis=1) for series in (means, peaks)
     )
     usual_mean, usual_peak = usual["mean"][None], usual["peak"][None]
     changed = ranked_peaks[:, -LASTING_BLOCKS] > usual_peak
+    remembered = slice(-_REMEMBERED_BLOCKS, None)
+    following = {"means": means[remembered], "peaks": peaks[remembered], "open": rows[closed:]}
+    if not changed.any():
+        return scores.copy(), following
     mean = np.maximum(ranked_means[:, -LASTING_BLOCKS], usual_mean)
     reach, usual_reach = ranked_peaks[:, -_PEAK_RANK] - mean, usual_peak - usual_mean
     wider = changed & (reach > np.maximum(usual_reach, 0))
@@ -94,8 +100,7 @@ def follow(usual: Tree, state: Tree, scores: Values, least_gain: float = 0) -> t
     beyond = scores - np.where(wider, mean + reach, np.inf).astype(scores.dtype)[block]
     moved += np.maximum(beyond, 0) * np.maximum(least_gain - gain, 0).astype(scores.dtype)[block]
     followed = np.minimum(scores, np.maximum(moved, usual_mean.astype(scores.dtype)))
-    remembered = slice(-_REMEMBERED_BLOCKS, None)
-    return followed, {"means": means[remembered], "peaks": peaks[remembered], "open": rows[closed:]}
+    return followed, following
 
 
 @dataclasses.dataclass
