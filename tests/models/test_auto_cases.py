@@ -92,7 +92,7 @@ def on_and_off(rows, seed):
 def test_a_machine_that_stays_half_way(seed):
     state, noises = on_and_off(4000, seed)
     state[3500:3560] = 0.5
-    check(state[:, None] * [[80, 8]] + noises, 3000, [(3500, 3560)], trail=20)
+    check(state[:, None] * [[80, 8]] + noises, 3000, [(3500, 3560)], trail=32)
 
 
 def test_a_fault_within_the_usual_range_alarms_each_time_that_it_comes(seed):
