@@ -173,7 +173,8 @@ class Config(NamedTuple):
 
     def variants(self) -> list[dict[str, Any]]:
         """The changes to the scoring settings and the protocol that are reported on too."""
-        own = self.method.trade_offs()
+        # A paper's trade-offs are those of its own score, and each would fit `auto` again.
+        own = self.method.trade_offs() if self.method.postprocess == "none" else []
         return [*own, *(changes for changes in self.also if changes not in own)]
 
     def varied(self, variant: dict[str, Any]) -> "Config":
