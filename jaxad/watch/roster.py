@@ -109,7 +109,8 @@ class Roster:
             if channel is None and (self.reading.columns or name in self.reading.ignore):
                 self._left_out.add(key)
                 continue
-            is_scored = at is not None and not (group in self._blank and self._blank[group][at])
+            blank = None if group is None else self._blank.get(group)
+            is_scored = at is not None and (blank is None or not blank[at])
             if group is not None and is_scored and (group, channel) not in taken:
                 added.append(Series(labels, group, channel))
                 taken.add((group, channel))
