@@ -122,7 +122,9 @@ def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Gr
         raise JaxadError(f"this is JSON that is damaged or cut short: {quoted(error)}") from None
     items = [item for value in values for item in _items(value, alone=len(values) == 1)]
     if not items:
-        raise JaxadError("the JSON result is empty, so nothing matched: check the query and range")
+        raise JaxadError(
+            "the JSON result is empty, as no series matched: check the query and range"
+        )
     if not all(isinstance(item, dict) for item in items):
         raise JaxadError("this is JSON with no names: write an object for each row, or use CSV")
     if any("histograms" in item for item in items):
