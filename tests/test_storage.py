@@ -206,6 +206,7 @@ def interrupted_saves(tmp_path_factory):
 
 @posix_only
 @pytest.mark.xdist_group("interrupted saves")
+@pytest.mark.slow
 def test_a_save_killed_at_50_moments_leaves_the_old_detector_or_the_new(interrupted_saves):
     root, _, _ = interrupted_saves
     folders = sorted(root.glob("killed*"))

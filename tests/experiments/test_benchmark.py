@@ -84,6 +84,7 @@ def test_the_peers_cover_every_window_and_every_row(name, style, tmp_path):
     assert counts.tolist() == [416 // method.block, 536]
 
 
+@pytest.mark.slow
 def test_the_scaling_benchmark_scores_every_row_and_reads_its_own_memory():
     found = scale.measure(scale.Case("pca", {"window": 2}, 3, 4096, 64))
     assert (found["scored"], found["series_megabytes"]) == (3 * 4096, 3)

@@ -25,6 +25,7 @@ def test_errors_are_those_of_the_held_out_rows_over_the_means(monkeypatch):
     assert found["tranad / mean"] == pytest.approx(best / of_the_mean, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tranads_thresholds_know_the_rows_before_the_held_out_ones():
     model = fit(tiny("tranad"), {"plant": [TRAIN]}).models["plant"]
     assert len(model.normal_errors) == len(TRAIN) - model.method.lead

@@ -108,6 +108,7 @@ def test_an_accelerators_fixed_loops_train_as_a_cpus_do(method, as_accelerator, 
     assert_trees_close(found.trained, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_for_the_device_is_taken_in_passes(as_accelerator):
     method, systems = tiny("anomaly_transformer", epochs=1, learning_rate=1e-5), {"a": SYSTEMS["b"]}
     expected = fit(method, systems, placement=ONE_DEVICE).trained
@@ -122,6 +123,7 @@ def out_of_memory():
     return jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
 
 
+@pytest.mark.slow
 def test_training_that_runs_out_of_memory_goes_on_in_smaller_waves(
     as_accelerator, monkeypatch, tmp_path
 ):

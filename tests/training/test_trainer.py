@@ -79,6 +79,7 @@ def test_two_devices_give_the_weights_of_one(placement, layout):
     assert_trees_close(found, weights(), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_split_batch_keeps_dropout_maml_and_validation_the_same():
     # An odd batch leaves the second device a window short. A rate this low keeps Adam from
     # blowing up rounding, and leaves MAML's step to decide the weights.
@@ -230,6 +231,7 @@ def test_divergence_stops_at_once():
 
 
 @pytest.mark.parametrize("lanes", ["in_turn", "vmap"])
+@pytest.mark.slow
 def test_bfloat16_changes_the_losses_a_little(lanes):
     method, systems = tiny("ae", epochs=1, window=20), {"a": SYSTEMS["a"], "b": SYSTEMS["b"]}
     placement = Placement(devices=1, lanes=lanes)

@@ -299,6 +299,7 @@ def test_uncut_tables_have_other_runs_and_no_marks():
     assert (uncut.reductions, uncut.settings["entities"]) == ((), "")
 
 
+@pytest.mark.slow
 def test_after_all_planned_runs_no_cell_is_left_and_every_plot_is_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: None)
     every = catalogue.every_table()
