@@ -153,12 +153,12 @@ detector.decision_function(rows)
 detector.stream().update(rows[:20])
 jaxad.scan(rows)
 assert jax.devices()[0].client is opened[0]
-assert bool(opened[0].live_executables()) == (os.environ["JAX_PLATFORMS"] == "card")
+assert not opened[0].live_executables()
 assert settings() == before
 """
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("platforms", ["card,cpu", "card"])
-def test_auto_computes_on_the_accelerator_only_if_jax_has_no_cpu(tmp_path, platforms):
+def test_auto_never_computes_on_the_accelerator(tmp_path, platforms):
     run(CARD + LIBRARY, tmp_path, JAX_PLATFORMS=platforms)
