@@ -7,7 +7,6 @@ import pytest
 import jaxad
 from experiments.speed.auto import noise
 from jaxad import Detector, JaxadWarning
-from jaxad.models.auto import incidents
 from jaxad.models.auto.recipe import Recipe
 from jaxad.models.base import drift
 
@@ -62,18 +61,12 @@ def test_a_value_far_out_of_range_alarms_from_a_files_first_row(seed, channels):
 
 @SEEDS
 @pytest.mark.parametrize("size", [8, 15, 1000])
-def test_a_lasting_shift_is_one_interval_and_hides_no_later_fault(seed, size, request):
-    if (seed, size) == (1, 8):
-        reason = "a known fault: the accepted channel's ordinary wandering alarms again for 58 rows"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_lasting_shift_is_one_interval_and_hides_no_later_fault(seed, size):
     train, test = np.split(plant(2600, seed), [1500])
     test[100:, 0] += size
     test[450:470, 1] += 15
     test[900:920, 0] += 2 * size + 10
-    shift, other, *later = found(train, test)
-    # The risk allows one row in 1,000 to alarm by chance.
-    assert sum(one.stop - one.start + 1 for one in later if one.start < 900) <= 2
-    same, *after = (one for one in later if one.start >= 900)
+    shift, other, same, *after = found(train, test)
     assert 100 <= shift.start <= 103 and 340 <= shift.stop <= 420
     assert (other.start, other.channels[0], same.channels[0]) == (450, "1", "0")
     assert 900 <= same.start <= 903 and all(one.stop < 960 for one in after)
@@ -173,25 +166,6 @@ def test_alarms_are_held_alike_in_any_parts(seed):
     assert whole.any()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_sureness_counts_early_in_the_first_bursts_in_any_parts(seed):
-    rng = np.random.default_rng(seed)
-    sureness = (rng.random((2000, 3)) * (rng.random((2000, 3)) < [[0.2, 0.06, 0.02]])).astype("f4")
-    expected = np.zeros_like(sureness)
-    for channel in range(3):
-        latest, began, bursts = -1000, None, 0
-        for row in np.flatnonzero(sureness[:, channel] > 0.1):
-            if row - latest > 16:
-                began, bursts = row, 1 if row - latest > 60 else bursts + 1
-            latest = row
-            expected[row, channel] = sureness[row, channel] * (row - began < 30 and bursts <= 3)
-    state, parts = {}, []
-    for part in np.split(sureness, np.unique(rng.integers(1, 2000, 60))):
-        kept, state = incidents.newly_sure(state, part, 30, Recipe())
-        parts.append(kept)
-    np.testing.assert_array_equal(np.concatenate(parts), expected)
-
-
 @pytest.mark.parametrize("follow_drift", [True, False])
 def test_an_alarm_is_a_score_above_the_threshold(follow_drift):
     train, test = np.split(plant(2000, seed=0), [1000])
@@ -204,5 +178,5 @@ def test_an_alarm_is_a_score_above_the_threshold(follow_drift):
             detector.predict(test),
         )
         assert above[alarms == 1].all() and alarms[600:620].all()
-        # Looking ahead, the rows beside a fault may rank high too, without alarming.
-        assert model == "auto_offline" or np.array_equal(above, alarms)
+        # Looking ahead, the rows beside a fault rank high too, but are kept out of its interval.
+        assert np.array_equal(above, alarms) == (model == "auto")

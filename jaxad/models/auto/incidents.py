@@ -27,10 +27,10 @@ def pooled(evidence: Values, recipe: Recipe) -> Series:
     return evidence.sum(axis=1)
 
 
-def strength(usual: Params, evidence: Values, recipe: Recipe) -> Series:
-    """What decides alarms: the worst channels' excess over their usual evidence."""
+def excess(usual: Params, evidence: Values) -> Values:
+    """What decides alarms: each channel's evidence beyond its usual."""
     typical = usual["mean"].reshape(2, -1).sum(axis=0, keepdims=True, dtype=np.float32)
-    return pooled(np.maximum(evidence - typical, 0), recipe)
+    return np.maximum(evidence - typical, 0)
 
 
 def usual_evidence(normal: Evidence) -> Params:
@@ -83,26 +83,11 @@ def without_echoes(usual: Params, evidence: Evidence, peaks: Values, echo: float
     return present + np.maximum(lingering - echo * burst, np.minimum(lingering, typical))
 
 
-def newly_sure(
-    state: Params, sureness: Values, window: int, recipe: Recipe
-) -> tuple[Values, Params]:
-    """Each channel's sureness in the first `window` rows of its first few bursts, and the next
-    state. The count of bursts starts again after twice as many rows without any."""
-    count, hits = len(sureness), sureness > recipe.least_sureness
-    # Rows are counted back from the end, where the next part will begin.
-    never = np.full(sureness.shape[1], -np.inf)
-    latest, began = state.get("latest", never) - count, state.get("began", never) - count
-    bursts, kept = state.get("bursts", np.zeros(len(never), int)).copy(), np.zeros_like(sureness)
-    for channel in np.flatnonzero(hits.any(axis=0)):
-        rows = np.flatnonzero(hits[:, channel]) - count
-        lulls = np.diff(rows, prepend=latest[channel])
-        starts = np.maximum.accumulate(np.where(lulls > recipe.medium, rows, began[channel]))
-        number = bursts[channel] + np.cumsum(lulls > recipe.medium)
-        number -= np.maximum.accumulate((number - 1) * (lulls > max(2 * window, recipe.medium)))
-        early = rows[(rows - starts < window) & (number <= recipe.repeats)]
-        kept[early, channel] = sureness[early, channel]
-        latest[channel], began[channel], bursts[channel] = rows[-1], starts[-1], number[-1]
-    return kept, {"latest": latest, "began": began, "bursts": bursts}
+def unaccepted(usual: Params, evidence: Evidence, left: Evidence) -> Values:
+    """The share of each channel's present evidence that `followed` has left, from 0 to 1."""
+    typical = usual["mean"][None, : evidence.shape[2]].astype(np.float32)
+    whole, rest = (np.maximum(one[:, 0] - typical, 0) for one in (evidence, left))
+    return np.divide(rest, whole, out=np.ones_like(whole), where=rest < whole)
 
 
 def tiered(rank: Series, alarms: Alarms, threshold: float) -> Series:

@@ -265,7 +265,7 @@ class Auto(DirectMethod):
         usual = incidents.usual_evidence(normal[:, :2])
         peaks = self._nearby({}, normal[:, PRESENT])[0]
         channels = incidents.without_echoes(usual, normal[:, :2], peaks, recipe.echo)
-        strength = incidents.strength(usual, channels, recipe)
+        strength = incidents.pooled(incidents.excess(usual, channels), recipe)
         threshold = crossing(self.risk, recipe.caution)
         if self.algorithm == ALGORITHM:
             # Tied to the default risk, so that a lower one asks more of a single view too.
@@ -284,28 +284,35 @@ class Auto(DirectMethod):
         return {"usual": usual} | {name: np.float64(level) for name, level in found.items()}
 
     def _scores(self, calibration: Params, state: Params, errors: Errors) -> tuple[Scores, Params]:
-        usual, state, left = calibration["usual"], dict(state), errors[:, :2]
+        usual, recipe, state, left = calibration["usual"], self.recipe, dict(state), errors[:, :2]
         if self.follow_drift:
-            drifting = state.get("drift", {})
-            left, state["drift"] = incidents.followed(usual, drifting, left, self.recipe)
+            left, state["drift"] = incidents.followed(usual, state.get("drift", {}), left, recipe)
         peaks, state["echo"] = self._nearby(state.get("echo", {}), left[:, PRESENT])
-        sure = np.zeros((len(left), 1), np.float32)
-        if "sure" in calibration:
-            sure, state["sure"] = incidents.newly_sure(
-                state.get("sure", {}), errors[:, SURENESS], self.window, self.recipe
-            )
-            sure *= float(calibration["sure"])
-            blips, state["blips"] = self._blips(state.get("blips", {}), sure)
+        if has_sureness := "sure" in calibration:
+            # No view stays sure of a change that has been accepted.
+            sureness = errors[:, SURENESS] * incidents.unaccepted(usual, errors[:, :2], left) ** 2
+            sure = float(calibration["sure"]) * sureness
+            blips, state["blips"] = self._blips(state.get("blips", {}), sure * (sureness > 1))
             peaks = peaks + blips
-        channels = incidents.without_echoes(usual, left, peaks, self.recipe.echo)
-        strength = incidents.strength(usual, channels, self.recipe)
-        channels, support = channels + sure, strength + sure.max(axis=1)
+        channels = incidents.without_echoes(usual, left, peaks, recipe.echo)
+        excess = incidents.excess(usual, channels)
+        strength = incidents.pooled(excess, recipe)
+        supports = {"hold": strength}
+        if has_sureness:
+            # A channel that one view is sure of alarms by itself. Only its own present evidence
+            # holds that alarm, which the others' ordinary unrest would otherwise prolong.
+            supports["alone"] = (sure + np.minimum(excess, left[:, PRESENT])).max(axis=1)
+            channels = channels + sure
         threshold, release = float(calibration["threshold"]), float(calibration["release"])
-        alarms, state["hold"] = drift.hold(
-            state.get("hold", {}), support, threshold, release, self.recipe.lulls
-        )
+        alarms, supported = np.zeros((2, len(errors)), bool)
+        for name, support in supports.items():
+            held, state[name] = drift.hold(
+                state.get(name, {}), support, threshold, release, recipe.lulls
+            )
+            alarms |= held
+            supported |= support > np.float64(release)
         rank, state["rank"] = self._rank(state.get("rank", {}), errors[:, :2], strength, alarms)
-        rank, supported = rank * calibration["scale"], support > np.float64(release)
+        rank = rank * calibration["scale"]
         return self._placed(rank, channels, alarms, supported, threshold), state
 
     def _placed(

@@ -6,7 +6,9 @@ bounded number of its own earlier ones. The search is a matrix product for each 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,15 +17,21 @@ from jaxad.data.scaling import Values
 from jaxad.models.auto.recipe import Recipe, View, Views
 from jaxad.models.base import drift
 from jaxad.models.base.method import Params
+from jaxad.runtime import core_count
 
 # Each window's rows, after the row before them.
 Windows = Float[np.ndarray, "row _window channel"]
 Features = Float[np.ndarray, "_feature _channel _window"]
 # For a reference r, (-2r, |r|²). Its product with (q, 1) is |q - r|² - |q|².
 Table = Float[np.ndarray, "channel _reference term"]
+# For a window q, (q, 1, |q|²).
+Queries = Float[np.ndarray, "_term _channel _window"]
 Positions = Int[np.ndarray, " _window"]
+Result = TypeVar("Result")
 
 _CACHED_VALUES = 2**17
+# A larger product makes OpenBLAS start threads of its own, which would only fight ours.
+_SMALL_PRODUCT, _FEWEST_WINDOWS = 2**18, 64
 _FAR = np.float32(1e30)
 # Steps of the golden ratio keep in step with no cycle.
 _GOLDEN = (5**0.5 - 1) / 2
@@ -73,10 +81,8 @@ def learn(
     rows, offsets = np.concatenate(runs), np.cumsum(lengths) - lengths
     place = np.concatenate([at + np.arange(n) for at, n in zip(starts, lengths, strict=True)])
     age = np.concatenate([np.arange(n) for n in lengths])
-    learnt, evidence = {}, {}
-    for view in views:
-        if (lengths // view.length).sum() < recipe.repeats or not rows.shape[1]:
-            continue
+
+    def of_view(view: View) -> tuple[Params, Values]:
         ends = np.concatenate(
             [at + compared(view, 0, n) for at, n in zip(offsets, lengths, strict=True)]
         )
@@ -86,19 +92,29 @@ def learn(
         own["table"] = _table(_standard(own, describe(rows, kept, view, recipe), view, recipe))
         own["ends"] = place[kept]
         own["apart"] = np.array(max(view.length, int(recipe.apart * len(rows))))
-        squares = _search(own, _standard(own, features, view, recipe), place[ends])
+        squares = _search(own, _queries(_standard(own, features, view, recipe)), place[ends])
         usual = recipe.usual(squares) + recipe.window_floor
         own["sharpness"] = (usual**-2).astype(np.float32)
         found = np.log(1 + squares * own["sharpness"][None])
-        learnt[view.name] = own
-        evidence[view] = _held(found, ends, len(rows), found[0]) * (age >= view.length - 1)[:, None]
-    return learnt, evidence
+        return own, _held(found, ends, len(rows), found[0]) * (age >= view.length - 1)[:, None]
+
+    filled = [view for view in views if (lengths // view.length).sum() >= recipe.repeats]
+    results = _for_each(of_view, filled if rows.shape[1] else [], rows.size)
+    learnt = {view.name: own for view, (own, _) in results.items()}
+    return learnt, {view: found for view, (_, found) in results.items()}
+
+
+def _for_each(work: Callable[[View], Result], views: list[View], values: int) -> dict[View, Result]:
+    """Each view's result. For many `values`, the views share the cores."""
+    if values < _CACHED_VALUES // 4:
+        return {view: work(view) for view in views}
+    with ThreadPoolExecutor(core_count()) as threads:
+        return dict(zip(views, threads.map(work, views), strict=True))
 
 
 def _spread(ends: Positions, channels: int, recipe: Recipe) -> Positions:
     """The ends of the reference windows. They may be any row, to cover every phase of a cycle."""
-    wanted = min(max(recipe.references // channels, recipe.remembered), recipe.most_references)
-    index = np.arange(min(wanted, len(ends)))
+    index = np.arange(min(recipe.references_for(channels), len(ends)))
     return ends[((index + index * _GOLDEN % 1) * (len(ends) / len(index))).astype(int)]
 
 
@@ -118,8 +134,10 @@ def _standard(own: Params, features: Features, view: View, recipe: Recipe) -> Fe
         return features / own["scale"].T[:, :, None]
     features /= knee * own["scale"].T[:, :, None]
     # This is arcsinh, which NumPy has only in a slow form.
-    sizes = np.log(np.abs(features) + np.sqrt(features * features + 1))
-    return np.copysign(knee * sizes, features, out=features)
+    for feature in features:  # one at a time, to stay in the cache
+        sizes = np.log(np.abs(feature) + np.sqrt(feature * feature + 1))
+        np.copysign(knee * sizes, feature, out=feature)
+    return features
 
 
 def _table(features: Features) -> Table:
@@ -127,32 +145,37 @@ def _table(features: Features) -> Table:
     return np.ascontiguousarray(terms.transpose(1, 2, 0))
 
 
-def _search(own: Params, features: Features, places: Positions | None = None) -> Values:
+def _queries(features: Features) -> Queries:
+    queries = np.empty((len(features) + 2, *features.shape[1:]), np.float32)
+    queries[:-2], queries[-2] = features, 1
+    np.einsum("fcw,fcw->cw", features, features, out=queries[-1])
+    return queries
+
+
+def _search(own: Params, queries: Queries, places: Positions | None = None) -> Values:
     """The squared distance from each window to the nearest reference, `[window, channel]`. Given
     their `places` in the training series, references near them in time are passed over."""
-    table, (size, channels, count) = own["table"].swapaxes(1, 2), features.shape
-    queries = np.ones((size + 1, channels, count), np.float32)
-    queries[:size] = features
-    queries = queries.transpose(1, 2, 0)
-    lowest, references = np.empty((channels, count), np.float32), table.shape[2]
-    width = min(count, max(1, _CACHED_VALUES // references))
+    table, terms = own["table"], queries[:-1].swapaxes(0, 1)
+    (channels, size, count), references = terms.shape, table.shape[1]
+    width = min(count, max(_FEWEST_WINDOWS, _SMALL_PRODUCT // (references * size)))
     group = max(1, _CACHED_VALUES // (references * width))
+    lowest = np.empty((channels, count), np.float32)
     for start in range(0, count, width):
         part = slice(start, start + width)
         if places is not None:
             reach = places[part][[0, -1]] + [-own["apart"], own["apart"]]
             nearby = slice(*np.searchsorted(own["ends"], reach))
-            kin = np.abs(places[part, None] - own["ends"][None, nearby]) < own["apart"]
-            penalty = (kin * _FAR)[None]
+            kin = np.abs(places[None, part] - own["ends"][nearby, None]) < own["apart"]
+            penalty = (kin * _FAR)[:, None]
         for first in range(0, channels, group):
-            products = queries[first : first + group, part] @ table[first : first + group]
+            some = slice(first, first + group)
+            # With the references outermost, their minimum is taken over long contiguous rows.
+            products = np.empty((references, *lowest[some, part].shape), np.float32)
+            np.matmul(table[some], terms[some, :, part], out=products.swapaxes(0, 1))
             if places is not None:
-                products[:, :, nearby] += penalty
-            flat = products.reshape(-1, references)
-            # NumPy finds the place of a short row's minimum faster than the minimum.
-            least = flat[np.arange(len(flat)), flat.argmin(axis=1)]
-            lowest[first : first + group, part] = least.reshape(len(products), -1)
-    squares = np.maximum(lowest + np.einsum("fcw,fcw->cw", features, features), 0)
+                products[nearby] += penalty
+            lowest[some, part] = products.min(axis=0)
+    squares = np.maximum(lowest + queries[-1], 0)
     # A training window with no reference far enough away is given the benefit of the doubt.
     return (squares if places is None else squares * (lowest < _FAR / 2)).T
 
@@ -174,30 +197,32 @@ def advance(
     A window's evidence stands until the next is compared. With `remember`, the references grow.
     With `own_start`, the series is the training rows from that one on.
     """
-    state, evidence = dict(state), {}
-    for view in (view for view in views if view.name in learnt):
+
+    def of_view(view: View) -> tuple[Values, Params]:
         own, ends = learnt[view.name], compared(view, position, rows)
         before = state.get(view.name, np.zeros(values.shape[1], np.float32))
         if not len(ends):
-            evidence[view] = np.repeat(before[None], rows, axis=0)
-            continue
+            return np.repeat(before[None], rows, axis=0), {}
         features = describe(values, ends + len(values) - rows, view, recipe)
-        features = _standard(own, features, view, recipe)
-        places = None if own_start is None else own_start + position + ends
-        squares = _search(own, features, places)
+        queries, following = _queries(_standard(own, features, view, recipe)), {}
+        squares = _search(own, queries, None if own_start is None else own_start + position + ends)
         if remember:
             key = f"memory_of_{view.name}"
-            squares, state[key] = _recall(
-                state.get(key, {}), features, squares, position + ends, own, view, recipe
+            squares, following[key] = _recall(
+                state.get(key, {}), queries, squares, position + ends, own, view, recipe
             )
         found = np.log(1 + squares * own["sharpness"][None])
-        evidence[view], state[view.name] = _held(found, ends, rows, before), found[-1].copy()
+        return _held(found, ends, rows, before), following | {view.name: found[-1].copy()}
+
+    used, evidence = [view for view in views if view.name in learnt], {}
+    for view, (found, following) in _for_each(of_view, used, rows * values.shape[1]).items():
+        evidence[view], state = found, state | following
     return evidence, state
 
 
 def _recall(
     memory: Params,
-    features: Features,
+    queries: Queries,
     squares: Values,
     ends: Positions,
     own: Params,
@@ -219,10 +244,10 @@ def _recall(
         if memory.get("block") != blocks[start]:
             memory = _next_block(memory, own, recipe) | {"block": np.array(blocks[start])}
         if "table" in memory:
-            recalled = _search(memory, features[:, :, start:stop])
+            recalled = _search(memory, queries[:, :, start:stop])
             nearest[start:stop] = np.minimum(squares[start:stop], recalled)
         if len(chosen := start + np.flatnonzero(noted[start:stop])):
-            new = {"table": _table(features[:, :, chosen]), "squares": squares[chosen].T}
+            new = {"table": _table(queries[:-2, :, chosen]), "squares": squares[chosen].T}
             earlier = memory.get("newer", {key: array[:, :0] for key, array in new.items()})
             newer = {key: np.concatenate([earlier[key], new[key]], axis=1) for key in new}
             memory = memory | {"newer": newer}
@@ -241,8 +266,8 @@ def _next_block(memory: Params, own: Params, recipe: Recipe) -> Params:
         limit = np.maximum(1 / own["sharpness"], recipe.gap**2 * around)
         added = older["table"].copy()
         added[:, :, -1][older["squares"] > limit[:, None]] = _FAR
-        table = added if table is None else np.concatenate([table, added], axis=1)
-        table = np.ascontiguousarray(table[:, -recipe.remembered :])
+        kept = added.shape[1] - min(recipe.remembered, recipe.references_for(len(added)))
+        table = added if table is None else np.concatenate([table[:, kept:], added], axis=1)
     return following if table is None else following | {"table": table}
 
 

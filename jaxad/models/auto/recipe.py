@@ -95,7 +95,7 @@ class Recipe:
     medium: int = 16
     history_windows: int = 4
     # Each row is in this many of a view's compared windows. More cost time and gain nothing.
-    overlap: int = 8
+    overlap: int = 4
     # A shape is this many means. Eight blur a gait or a heartbeat.
     segments: int = 16
     # The short shape is this many times shorter than the long one.
@@ -128,10 +128,12 @@ class Recipe:
     # The expected range reaches this many deviations. Twice as many are a plain misfit.
     deviations: float = 3.0
 
-    # Windows kept from training, for all channels together and at most for one.
-    references: int = 4096
+    # Windows kept from training: for all channels together, and the fewest and most for one. Many
+    # channels make up for few windows.
+    references: int = 3072
+    fewest_references: int = 64
     most_references: int = 1024
-    # Windows kept from the last 4,096 scored rows, and the fewest from training, for each channel.
+    # A channel keeps as many from the scored rows, up to this many, which span 4,096 rows.
     remembered: int = 128
     # A training window is compared with none within this share of training, as those are its kin.
     apart: float = 0.05
@@ -178,9 +180,6 @@ class Recipe:
     margin_for_channels: float = 0.1
     # It then counts as up to this many times the level of the default risk.
     surest: float = 1.5
-    # It does so only for a while, once it keeps passing this share of one. A channel that has
-    # drifted would otherwise alarm for good.
-    least_sureness: float = 0.1
     # A burst leaves about this many times its present evidence in the lingering views.
     echo: float = 1.0
     # Evidence is a logarithm, so on a drifted channel even a gross fault adds little to it.
@@ -197,7 +196,7 @@ class Recipe:
     widest_margin: float = 1.5
     # The threshold is this many times the level of the risk. An alarm is held for further rows,
     # and real rows differ from their training more than its parts differ from each other.
-    caution: float = 1.35
+    caution: float = 1.25
     # For a system of constants, whose normal rows have no evidence at all.
     lowest_threshold: float = 0.05
     # An alarm goes on above this share of the way from this quantile of normal rows to the
@@ -247,6 +246,10 @@ class Recipe:
         """Each channel's usual departure, from the squares of those in unseen training rows."""
         rank = round(self.usual_quantile * (len(squares) - 1))
         return np.sqrt(np.partition(squares.T, rank, axis=1)[:, rank])
+
+    def references_for(self, channels: int) -> int:
+        """The training windows that each of so many channels keeps."""
+        return min(max(self.references // channels, self.fewest_references), self.most_references)
 
     def _stride(self, length: int) -> int:
         return 2 ** int(math.log2(max(length // self.overlap, 1)))
