@@ -24,8 +24,10 @@ function rowNamed({ times }, name) {
 // An interval of missing rows may start with one of alarms.
 const nameOfInterval = (series, one) => nameOfRow(series, one.start) + (one.missing ? "~missing" : "");
 
-// By its start, as the page or `detect` spells it, or else by any moment in it.
+// By its id, by its start as the page or `detect` spells it, or else by any moment in it.
 function intervalNamed(series, whole) {
+  const identified = series.intervals.find((one) => one.incident?.id === whole);
+  if (identified) return identified;
   const name = whole.replace(/~missing$/, "");
   const sameKindFirst = [...series.intervals].sort((a, b) => (a.missing - b.missing) * (name === whole ? 1 : -1));
   const [row, moment] = [rowNamed(series, name), momentOf(name)];

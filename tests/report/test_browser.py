@@ -169,7 +169,7 @@ def test_next_is_the_next_interval_and_the_open_one_stays(tab, page, detector, d
     tab.select_option("#order", "time")
     assert tab.texts("#list .stamp") == starts
     at = starts.index(tab.opened)
-    assert starts[at] == str(worst.start)
+    assert tab.texts("#detail h2") == [f"{worst.start} to {worst.stop}"]
     for act, step in (
         (lambda: tab.dispatch_event("#back", "click"), -1),
         (lambda: tab.press("#list [aria-current]", "ArrowUp"), -2),
@@ -181,6 +181,16 @@ def test_next_is_the_next_interval_and_the_open_one_stays(tab, page, detector, d
         act()
         assert [tab.opened] == tab.texts("#list [aria-current] .stamp") == [starts[at + step]]
     assert tab.view == [0, len(data)]
+
+
+def test_a_narrow_window_keeps_each_time_on_one_line_and_a_log_scale_draws(phone, page):
+    phone.open(page)
+    one_line = """(all) => all.every((one) => { const text = new Range();
+        text.selectNodeContents(one); return text.getClientRects().length === 1; })"""
+    assert phone.locator(".stamp").evaluate_all(one_line)
+    before = phone.locator("#overview .trace").get_attribute("d")
+    phone.click("#log")
+    assert phone.locator("#overview .trace").get_attribute("d") != before
 
 
 def test_the_filter_counts_what_is_in_view(tab, page, detector, data):
@@ -198,6 +208,11 @@ def test_the_filter_counts_what_is_in_view(tab, page, detector, data):
 def test_every_chart_zooms_by_a_drag_and_by_the_keyboard(tab, page):
     tab.open(page)
     assert tab.texts("#channels h3") == [name.replace("heat", MARKUP) for name in NAMES]
+    tab.drag(CHANNEL, 53.5 / 300, 96.5 / 300)
+    for chart in (OVERVIEW, CHANNEL):
+        times = [lines[0] for _, lines in tab.labels(chart)]
+        assert times == ["01:00", "01:10", "01:20", "01:30"]
+    tab.click("#reset")
     for chart in (CLOSE_UP, CHANNEL, OVERVIEW):
         before, opened = tab.labels(chart), tab.opened
         tab.drag(chart, 0.45, 0.8)
@@ -249,11 +264,14 @@ def test_the_headline_is_the_chosen_group_s(tab, fleet_page):
     tab.open(fleet_page)
     figures = [MARKUP, "1", f"{FAULT.stop - FAULT.start} of 300"]
     assert list(tab.headline.values())[:3] == figures
+    assert tab.texts("#overview-title") == [f"{MARKUP}: score over time"]
+    assert tab.texts("#list td")[1] == str(FAULT.stop - FAULT.start)
     assert "groups that alarm 1 of 3; intervals 1" in tab.texts("#totals")[0]
     tab.fill("#group-search", "p3")
     tab.click("#groups tr")
     tab.wait_for_selector("#none")
     assert list(tab.headline.values())[:3] == ["P3", "0", "0 of 300"]
+    assert tab.texts("#overview-title") == ["P3: score over time"]
     assert "250" in tab.texts("#channels svg text")
     tab.fill("#channel-search", "PRESS")
     assert tab.texts("#channels h3") == ["pressure"]
@@ -314,7 +332,7 @@ def test_incidents_show_their_status_kind_id_and_first_channel(tab, detector, da
         found = detector.intervals(data, incidents=True, risk=1e-4)
     assert {"recovered", "no_data"} == set(found.status)
     for one in found.itertuples():
-        tab.open(Page(tmp_path / "report.html"), incident=one.start)
+        tab.open(Page(tmp_path / "report.html"), incident=one.id)  # as an alert knows it
         told = f"Incident {one.id}: {one.status}, {one.kind}; first channel {one.first_channel}"
         assert tab.texts("#detail .incident") == [told]
         assert tab.texts("#list [aria-current] td")[3:5] == [one.status, one.kind]

@@ -32,6 +32,7 @@ def test_holds_every_true_reading_and_score_and_the_intervals(page, detector, da
     np.testing.assert_allclose(page.first["threshold"], detector.threshold_, rtol=1e-6)
     starts = page.first["times"][[one["start"] for one in page.first["intervals"]]]
     assert list(starts) == list(detector.intervals(data).start.astype(str))
+    assert max(page.first["intervals"], key=lambda one: one["peak"])["channels"][0] == 2
     band = [*page.first["low"][2], *page.first["high"][2]]
     np.testing.assert_allclose(band, readings(1000).heat.quantile([0.005, 0.995]), rtol=1e-6)
 
@@ -85,7 +86,8 @@ def test_a_fleet_has_a_series_for_each_group_with_the_worst_first(fleet_page):
     assert next(iter(series)) == MARKUP and peaks == sorted(peaks, reverse=True)
     assert [one["start"] for one in series[MARKUP]["intervals"]] == [FAULT.start]
     for index, name in enumerate(("P1", MARKUP, "P3")):
-        assert series[name]["low"][0][0] < 50 + 100 * index < series[name]["high"][0][0]
+        middle = (series[name]["low"][0][0] + series[name]["high"][0][0]) / 2
+        assert middle == pytest.approx(50 + 100 * index, abs=1)
     assert not {"img", "b"} & set(fleet_page.tags)
 
 
