@@ -87,11 +87,16 @@ def _is_standard_input(path: Path, request: Request) -> bool:
 def _explanation_cells(explanation: Any) -> list[list[str]]:
     """The columns of --explain, with empty cells where there is nothing to explain."""
     directions, *numbers = explanation_columns(explanation).values()
-    return [directions.tolist(), *map(_number_cells, numbers)]
+    value, *ends = numbers
+    # Seven digits could round a reading onto an end of its range, and belie its direction.
+    apart = np.abs(np.array(ends) - value[None]).min(axis=0)
+    digits = np.where((apart > 0) & (apart < np.abs(value) / 1e5), 12, 7)
+    return [directions.tolist(), *(_number_cells(column, digits) for column in numbers)]
 
 
-def _number_cells(numbers: Float[np.ndarray, " row"]) -> list[str]:
-    return ["" if math.isnan(number) else f"{number:.7g}" for number in numbers.tolist()]
+def _number_cells(numbers: Float[np.ndarray, " row"], digits: np.ndarray | int = 7) -> list[str]:
+    pairs = zip(numbers.tolist(), np.broadcast_to(digits, len(numbers)).tolist(), strict=True)
+    return ["" if math.isnan(number) else f"{number:.{count}g}" for number, count in pairs]
 
 
 class ScoreLines:
