@@ -12,6 +12,7 @@ import dataclasses
 import http.server
 import json
 import multiprocessing
+import ssl
 import sys
 import tempfile
 import threading
@@ -49,7 +50,7 @@ class Sizes(Settings):
 
 
 @contextlib.contextmanager
-def mock_server(answer: Answer, port: int = 0) -> Iterator[int]:
+def mock_server(answer: Answer, port: int = 0, tls: ssl.SSLContext | None = None) -> Iterator[int]:
     """Serve `answer` on loopback, and give the port. The path is the parameter `path`."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
@@ -68,6 +69,8 @@ def mock_server(answer: Answer, port: int = 0) -> Iterator[int]:
             pass
 
     with http.server.HTTPServer(("127.0.0.1", port), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield server.server_port

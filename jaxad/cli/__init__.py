@@ -2,7 +2,10 @@
 
 import os
 import sys
+import threading
 from collections.abc import Sequence
+
+REFIT_THREAD = "refit"  # in which `watch` trains
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -13,4 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from jaxad.cli.commands import dispatch
     from jaxad.cli.console import exit_status
 
-    return exit_status(dispatch, sys.argv[1:] if arguments is None else arguments)
+    status = exit_status(dispatch, sys.argv[1:] if arguments is None else arguments)
+    if arguments is None and any(thread.name == REFIT_THREAD for thread in threading.enumerate()):
+        os._exit(status)  # Training cannot be interrupted, and XLA aborts if Python ends under it.
+    return status

@@ -30,11 +30,12 @@ class Command(NamedTuple):
     own: tuple[type, ...]
     paths: tuple[int, int | None]  # the fewest and the most
     more: str = ""
+    reads_tables: bool = True
 
     @property
     def classes(self) -> tuple[type, ...]:
         """The settings classes of all its flags."""
-        return (*self.own, options.Reading) if self.paths[0] else self.own
+        return (*self.own, options.Reading) if self.reads_tables else self.own
 
 
 _DETECTING = (options.Sensitivity, options.Alarms, options.Explaining)
@@ -86,10 +87,11 @@ COMMANDS = {
         "watching",
         "MODEL --prometheus=URL --query=PROMQL",
         "Score a Prometheus query as it goes, and serve the alarms at /metrics.",
-        (options.Watching, options.Resuming, options.Sensitivity, options.Alarms),
+        (options.Watching, options.Series, options.Resuming, options.Sensitivity, options.Alarms),
         (1, 1),
-        "With no state, scoring begins 256 steps ago, or at --start. Of the other reading flags it"
-        " takes those that say how --fit should treat the series, such as --group_column.",
+        "A wrong URL or query ends it at its start. Later failures are retried, and the rows that"
+        " were missed are filled in. SIGTERM ends it with status 0.",
+        reads_tables=False,
     ),
     "evaluate": Command(
         "evaluation",
@@ -113,6 +115,7 @@ COMMANDS = {
         "Write generated readings to try it on.",
         (options.Example,),
         (0, 0),
+        reads_tables=False,
     ),
 }
 
@@ -228,7 +231,7 @@ def _help(name: str, arguments: Sequence[str]) -> str:
         textwrap.fill(f"{command.summary} {command.more}", 96),
         flags.describe(*command.own),
     ]
-    if command.paths[0]:
+    if command.reads_tables:
         parts.append(
             f"Reading the file. Each is detected unless given.\n{flags.describe(options.Reading)}"
         )

@@ -100,17 +100,35 @@ class Watching(Settings):
     )
     query: str = setting("", "The series to watch, in PromQL.")
     token_file: str = setting("", "A file that holds a bearer token for the server.")
+    ca_file: str = setting(
+        "", "For HTTPS: the PEM certificates to trust, in place of the system's."
+    )
     listen: str = setting("127.0.0.1:9300", "Where to serve /metrics, as PORT or HOST:PORT.")
     step: str = setting(
         "", "The time between rows. Unless given, it is training's, or 1m for --fit."
     )
-    delay: str = setting("", "The time that samples get to arrive: two steps, and 30s at most.")
+    delay: str = setting(
+        "", "The time that samples get to arrive. Unless given, two steps or 30s if less."
+    )
     fit: str = setting("", "If MODEL does not exist, learn it from this much history, such as 7d.")
     refit: str = setting("", "Keep training again on this much history. It implies --fit.")
     refit_every: str = setting(
         "", "The time between those fits: a seventh of --refit unless given."
     )
+    start: str = setting("", "With no state, the time to score from. Unless given, 256 steps ago.")
     out: str = setting("", "A CSV file to add each scored row to, or - for standard output.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Series(Settings):
+    """The fields of `ReadOptions` that apply to Prometheus' series."""
+
+    group_column: str = setting("", "For --fit: a label, such as instance, that makes a fleet.")
+    counters: str = setting("", "For --fit: the totals to turn into rates, with commas, or none.")
+    sentinels: str = setting("", "For --fit: none keeps frequent codes such as -999 as readings.")
+    ignore: str = setting("", "For --fit: channels to leave out, separated by commas.")
+    columns: str = setting("", "For --fit: the only channels to take, separated by commas.")
+    resample: str = setting("", "A step, such as 5min, to which rows are averaged.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

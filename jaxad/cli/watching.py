@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxad import runtime
-from jaxad.cli import flags, inputs, options, outputs
+from jaxad.cli import REFIT_THREAD, flags, inputs, options, outputs
 from jaxad.cli.commands import Request
 from jaxad.cli.console import counted, note, one_line, tell
 from jaxad.errors import JaxadError
@@ -39,8 +39,7 @@ from jaxad.watch.watcher import Scored, Watcher
 _FIRST_ROWS = 256  # With no state, scoring starts this far back, which fills the model's windows.
 _LONGEST_DELAY, _LONGEST_RETRY = 30_000, 10_000
 _REFITS_A_WINDOW = 7
-_ROLES = ("group_column", "counters", "ignore", "columns", "sentinels", "resample")
-_TRAINING_THREAD = "refit"
+_ROLES = tuple(flags.kinds(options.Series))
 
 
 class _Terminated(BaseException):
@@ -54,8 +53,6 @@ def watch(request: Request) -> None:
         while not stopped:  # Python drops an exception that is raised in a finaliser.
             time.sleep(loop.poll())
     note("stopped")
-    if any(thread.name == _TRAINING_THREAD for thread in threading.enumerate()):
-        os._exit(0)  # Training cannot be interrupted, and XLA aborts if Python ends beneath it.
 
 
 class Loop:
@@ -68,15 +65,14 @@ class Loop:
 
     def __init__(self, request: Request, stack: contextlib.ExitStack) -> None:
         self._given = given = flags.build(options.Watching, request.given)
-        _check(request, given)
+        _check(given)
         self._path = outputs.second_destination(request, "state")
         out = outputs.destination(request)
-        self._start = _moment(request.given.get("start"))
+        self._start = _moment(given.start)
         self._window, step = _span(given, "refit"), _span(given, "step")
         self._every = _span(given, "refit_every") or self._window // _REFITS_A_WINDOW
-        token_file = Path(given.token_file).expanduser() if given.token_file else None
         url = given.prometheus or os.environ["PROMETHEUS_URL"]
-        self._source = Prometheus(url, given.query, step or 60_000, token_file)
+        self._source = Prometheus(url, given.query, step or 60_000, given.token_file, given.ca_file)
         self.page = metrics.Page()
         self.url = stack.enter_context(metrics.serving(given.listen, self.page))
 
@@ -152,7 +148,7 @@ class Loop:
             if not self._has_replied and not isinstance(error, Unavailable):
                 raise
             if isinstance(error, Unreachable) and self.state["watch"]["asked"] is None:
-                raise JaxadError(f"{error}: check --prometheus=") from None
+                raise
             if str(error) != self._trouble:
                 note(f"{error}; trying again, and what is missed will be filled in")
             self._trouble, self.page.own["prometheus_up"] = str(error), 0
@@ -206,6 +202,11 @@ class Loop:
         step = self._source.step
         end = ((self._start or _now() - self._delay) - 1) // step * step
         readings = training.history(self._source, end, window)
+        if shortage := training.shortage(readings):
+            note(
+                f"note: {shortage}. Give a shorter --step= than {step_text(step / 1000)}, or delete"
+                f" {folder} when there is more history"
+            )
         table = training.training_table(readings, ReadOptions(**roles), None)
         for line in table.describe():
             note(line)
@@ -229,7 +230,7 @@ class Loop:
             self._set(fitted_at=end)
             try:
                 self._change_to(refit.result())
-            except (JaxadError, MemoryError) as error:
+            except Exception as error:  # Whatever it is, the alarms must go on.
                 note(f"note: training again failed, so the detector stays: {one_line(error)}")
                 self.page.own["refit_failures_total"] += 1
 
@@ -297,19 +298,17 @@ def _in_background(function: Callable[..., Any], *arguments: Any) -> Future[Any]
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name=_TRAINING_THREAD, daemon=True).start()
+    threading.Thread(target=run, name=REFIT_THREAD, daemon=True).start()
     return future
 
 
-def _check(request: Request, given: options.Watching) -> None:
+def _check(given: options.Watching) -> None:
     if not (given.prometheus or os.environ.get("PROMETHEUS_URL")):
         raise JaxadError("say which server to ask: add --prometheus=http://localhost:9090")
     if not given.query.strip():
         raise JaxadError("say which series to watch: add --query=PROMQL")
     if given.refit_every and not given.refit:
         raise JaxadError("--refit_every needs a window to train on: add --refit=7d")
-    for name in request.given.keys() & flags.kinds(options.Reading).keys() - {"start", *_ROLES}:
-        raise JaxadError(f"--{name} is for files: watch takes --start, --{', --'.join(_ROLES)}")
 
 
 def _span(given: options.Watching, flag: str) -> int:
@@ -321,7 +320,7 @@ def _span(given: options.Watching, flag: str) -> int:
         raise JaxadError(f"--{flag}={text} must be a length of time, such as 30s or 7d") from None
 
 
-def _moment(text: str | None) -> int | None:
+def _moment(text: str) -> int | None:
     try:
         is_number = text and text.replace(".", "").isdecimal() and float(text) > 1e8
         moment = text and pd.Timestamp(float(text) * 1e9 if is_number else text)

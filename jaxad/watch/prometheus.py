@@ -3,6 +3,7 @@
 import base64
 import functools
 import json
+import ssl
 import urllib.parse
 from collections.abc import Iterator
 from itertools import chain
@@ -51,9 +52,12 @@ class Prometheus:
         query: in PromQL.
         step: between rows, in milliseconds.
         token_file: holds a bearer token. It is read for each query, as tokens are rotated.
+        ca_file: holds the certificates to trust, in place of the system's.
     """
 
-    def __init__(self, url: str, query: str, step: int, token_file: Path | None = None) -> None:
+    def __init__(
+        self, url: str, query: str, step: int, token_file: str = "", ca_file: str = ""
+    ) -> None:
         try:
             parts = urllib.parse.urlsplit(url if "://" in url else f"http://{url}")
             is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -73,8 +77,12 @@ class Prometheus:
         self._basic = login and base64.b64encode(f"{user}:{password}".encode()).decode()
         self._secrets = [login, password or user, self._basic, *self._fields.values()]
         self._secrets += [parts.password or "", parts.query]
-        self._query, self._token_file = query, token_file
-        self._pool = urllib3.PoolManager(retries=False, timeout=_TIMEOUT)
+        # A server may quote a parameter as it was sent, which need not be as it was typed.
+        self._secrets += map(urllib.parse.quote_plus, self._fields.values())
+        self._query, self._token_file = query, Path(token_file).expanduser() if token_file else None
+        self._pool = urllib3.PoolManager(
+            retries=False, timeout=_TIMEOUT, ssl_context=_trusting(ca_file)
+        )
         self.steps_at_once = 256  # until a reply has shown how many series there are
 
     def range(self, first: int, last: int) -> Readings:
@@ -129,7 +137,7 @@ class Prometheus:
         except urllib3.exceptions.ReadTimeoutError:
             raise Unavailable(f"{self.address} took too long to answer") from None
         except urllib3.exceptions.HTTPError as error:
-            raise Unreachable(f"cannot reach {self.address}: {self._cause(error)}") from None
+            raise self._unreachable(error) from None
         try:
             reply = json.loads(response.data)
         except (ValueError, RecursionError):
@@ -164,9 +172,15 @@ class Prometheus:
         what = "a redirection" if 300 <= status < 400 else "which is no reply to a range query"
         return JaxadError(f"{answered}, {what}: give --prometheus= its base URL, {_EXAMPLE}")
 
-    def _cause(self, error: urllib3.exceptions.HTTPError) -> str:
+    def _unreachable(self, error: urllib3.exceptions.HTTPError) -> Unreachable:
         inner = error.__cause__ or error.__context__ or error
-        return self._cleaned(getattr(inner, "strerror", None) or inner)
+        if isinstance(inner, ssl.SSLCertVerificationError):
+            return Unreachable(
+                f"cannot trust the certificate of {self.address} ({inner.verify_message}): give"
+                " its authority as --ca_file=, and in --prometheus= a name that it is valid for"
+            )
+        cause = self._cleaned(getattr(inner, "strerror", None) or inner)
+        return Unreachable(f"cannot reach {self.address} ({cause}): check --prometheus=")
 
     def _cleaned(self, text: object) -> str:
         """A server's words, which may quote the request."""
@@ -174,6 +188,15 @@ class Prometheus:
         for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
             text = text.replace(secret, "***")
         return " ".join(text.split())[:300]
+
+
+def _trusting(ca_file: str) -> ssl.SSLContext | None:
+    """None leaves it to the system's certificates."""
+    try:
+        return ssl.create_default_context(cafile=Path(ca_file).expanduser()) if ca_file else None
+    except OSError as error:
+        cause = "it is not in PEM format" if isinstance(error, ssl.SSLError) else error.strerror
+        raise JaxadError(f"--ca_file={ca_file} gives no certificate: {cause}") from None
 
 
 def selector(labels: Labels) -> str:

@@ -45,6 +45,14 @@ def history(source: Prometheus, end: int, window: int, without: Container[str] =
     return Readings(times, series, np.stack(list(columns.values()), axis=1))
 
 
+def shortage(readings: Readings) -> str | None:
+    """What to say of a history that fills only a small part of its window."""
+    rows = int(np.isfinite(readings.values).any(axis=1).sum())
+    if rows >= len(readings.times) * _LEAST_SHARE:
+        return None
+    return f"only {rows:,} of the window's {len(readings.times):,} steps have readings"
+
+
 def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | None) -> Table:
     """The table that the reader would make of these readings, less the channels with few.
 
@@ -81,11 +89,8 @@ def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | N
 
 def refit(earlier: FittedDetector, readings: Readings, reading: ReadOptions) -> FittedDetector:
     """A detector like the `earlier` one, fitted afresh."""
-    rows = int(np.isfinite(readings.values).any(axis=1).sum())
-    if rows < len(readings.times) * _LEAST_SHARE:
-        raise JaxadError(
-            f"only {rows:,} of the window's {len(readings.times):,} steps have readings"
-        )
+    if lacking := shortage(readings):
+        raise JaxadError(lacking)
     table = training_table(readings, reading, earlier.schema)
     scored = earlier.scored and [name for name in earlier.scored if name in table.channels]
     method = earlier.fitted.method

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import threading
 import time
 import zlib
 from unittest import mock
@@ -13,7 +14,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from experiments.speed.watch import mock_server
-from jaxad.cli import commands
+from jaxad.cli import REFIT_THREAD, commands
 from jaxad.cli.watching import Loop
 from tests.plant import command
 
@@ -80,6 +81,11 @@ class Site:
 
     def stop(self):
         self._stack.close()
+
+    def await_refit(self):
+        for thread in threading.enumerate():
+            if thread.name == REFIT_THREAD:
+                thread.join()
 
     def advance(self, rows, polls=1):
         for _ in range(polls):

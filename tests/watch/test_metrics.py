@@ -1,13 +1,19 @@
 """What is served while series fail, vanish and appear."""
 
-import threading
+import json
+import shutil
+import subprocess
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from jaxad.watch.prometheus import selector
 from tests.plant import command
+from tests.test_docs import ROOT, blocks
+from tests.watch.conftest import START, STEP
 
 CPU, MEMORY, OTHER = "cpu host=a", "memory host=a", "cpu host=b"
 FOUND = ("value", "expected_low", "expected_high", "channel_score", "channel_alarm")
@@ -28,6 +34,37 @@ def test_a_fault_is_served_as_explain_gives_it(shop):
             assert shop.metric(name)[CPU] == pytest.approx(float(last[name]))
         assert shop.metric("data_age_seconds") == {"": 31}
         shop.start()  # which must not end the alert
+
+
+def test_values_and_ranges_are_the_readings_and_those_of_explain_under_auto(site):
+    """In a fleet, with a counter, and with readings that float32 would round."""
+    rng, readings = np.random.default_rng(0), {}
+    for host in "ab":
+        readings[host, "bytes"] = site.add("bytes", 1e10, host=host)
+        readings[host, "sent_total"] = rates = rng.poisson(6000, 30_000) / 60
+        rates[22:26] *= 1 + (host == "a")
+        site.add("sent_total", host=host)[:] = np.roll(np.roll(60 * rates, 400).cumsum(), -400)
+    readings["b", "bytes"][10:14] -= 50
+    site.fit("--model=auto", "--group_column=host")
+    site.row = 30
+    explained = command("score", "model", "-", "--explain", stdin=site.export(0, 30)).table
+    site.row = 0
+    site.start()
+    directions = set()
+    for _, line in explained[explained.alarm == 1].iterrows():
+        site.advance((pd.Timestamp(line.time).value // 10**9 - START) // STEP - site.row)
+        place = {"group": line.group, "channel": line.channels.split(";")[0]}
+        value, low, high, _, alarm = (
+            next(one.value for one in site.samples(name) if place.items() <= one.labels.items())
+            for name in FOUND
+        )
+        assert alarm == 1 and value == pytest.approx(readings[*place.values()][site.row], abs=1e-6)
+        assert [value, low, high] == pytest.approx(
+            [float(line[name]) for name in FOUND[:3]], abs=(high - low) / 100
+        )
+        directions.add(direction := "up" if value > high else "down" if value < low else "")
+        assert direction == line.direction
+    assert {"up", "down"} <= directions
 
 
 def test_a_vanished_series_has_no_data_and_the_others_are_still_scored(shop):
@@ -173,9 +210,7 @@ def test_a_detector_from_history_is_the_one_that_fit_makes_of_the_reply(site, fl
 
 def refit(site, rows):
     site.advance(rows)
-    for thread in threading.enumerate():
-        if thread.name == "refit":
-            thread.join()
+    site.await_refit()
     site.advance(1)
 
 
@@ -200,6 +235,50 @@ def test_a_refit_follows_the_window_takes_new_series_in_and_outlasts_a_restart(r
     assert Path("model/detector.json").read_bytes() == saved
     rows = site.log()[lambda log: log.group.isin(["", "a"])]
     assert rows.time.is_unique and len(rows) == site.row + 1
+
+
+@pytest.mark.parametrize("flags", [("--model=auto",), ("--group_column=host",)])
+def test_taught_rows_outlast_refits_whose_window_has_left_them(site, flags):
+    cpu, memory, _ = (site.add(n, host=h) for n, h in [("cpu", "a"), ("mem", "a"), ("cpu", "b")])
+    site.add("aardvark", first=0, host="a")  # The refit puts it before the other channels.
+    cpu[-200:-190] += 30
+    cpu[520:530] += 30
+    memory[620:630] += 30
+    taught = pd.to_datetime([START - 200 * STEP, START - 191 * STEP], unit="s", utc=True)
+    site.fit(*flags, f"--normal={taught[0].isoformat()}..{taught[1].isoformat()}")
+    site.start("--refit=250m", "--refit_every=250m")
+    refit(site, 250)
+    site.start("--refit=250m", "--refit_every=250m")
+    refit(site, 251)
+    assert site.metric("refits_total") == {"": 1} and site.row == 503
+    site.advance(130)
+    alarms = site.log()[lambda log: log.group.isin(["", "a"])].alarm.to_numpy()
+    assert not alarms[515:540].any() and alarms[620:630].all()
+
+
+@pytest.mark.slow
+def test_a_neural_detector_is_watched_and_trained_again(site):
+    site.add("cpu")[20:25] += 30
+    site.add("memory")[:1000] += 1
+    site.fit("--model=usad", "--epochs=2")
+    site.start("--refit=400m", "--refit_every=400m")
+    site.advance(11, polls=2)
+    assert site.metric("channel_alarm")["cpu"] == 1
+    site.check_log()
+    before = site.metric("expected_high")["memory"]
+    refit(site, 400)
+    site.advance(5)
+    assert site.metric("refits_total") == {"": 1}
+    assert site.metric("expected_high")["memory"] == pytest.approx(before + 1, abs=0.7)
+    assert site.metric("alarm") == {"": 0}
+
+
+def test_no_failure_of_a_refit_ends_the_watch(shop, monkeypatch):
+    monkeypatch.setattr("jaxad.watch.training.refit", mock.Mock(side_effect=RuntimeError("XLA")))
+    shop.start("--refit=200m")
+    refit(shop, 30)
+    assert shop.metric("refit_failures_total") == {"": 1}
+    shop.check_log()
 
 
 def test_a_failed_refit_keeps_the_detector(shop, capsys):
@@ -237,6 +316,45 @@ def test_an_incident_keeps_its_id_through_silence_a_restart_and_a_refit(request,
         site.advance(5)
     site.advance(30)
     assert not incidents(site)
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool on the PATH")
+def test_the_manuals_rules_page_on_a_lasting_change_and_then_keep_it_visible(site):
+    site.add("cpu", host="a")[10:1000] += 30
+    site.add("memory", host="a")
+    site.fit("--model=auto")
+    site.start()
+    served = []
+    for rows in (5, 10, 600):
+        site.advance(rows)
+        served += incidents(site).values()
+    first, later = served
+    manual = blocks((ROOT / "docs/production.md").read_text("utf-8"))
+    Path("rules.yml").write_text(next(text for language, text in manual if language == "yaml"))
+    paged = {name: first[name] for name in first.keys() - {"kind", "status"}} | {"severity": "page"}
+    expected = {
+        "0m": {},
+        "1m": {"JaxadIncident": paged},
+        "2m": {"JaxadLastingChange": later | {"status": "accepted", "id": first["id"]}},
+    }
+    test = {
+        "interval": "1m",
+        "input_series": [
+            {"series": selector(labels | {"__name__": "jaxad_incident"}), "values": values}
+            for labels, values in [(first, "_ 1 stale"), (later, "_ _ 1")]
+        ],
+        "alert_rule_test": [
+            {
+                "eval_time": moment,
+                "alertname": name,
+                "exp_alerts": [{"exp_labels": firing[name]}] if name in firing else [],
+            }
+            for moment, firing in expected.items()
+            for name in ("JaxadIncident", "JaxadLastingChange")
+        ],
+    }
+    Path("test.yml").write_text(json.dumps({"rule_files": ["rules.yml"], "tests": [test]}))
+    subprocess.run(["promtool", "test", "rules", "test.yml"], check=True)
 
 
 def test_min_change_names_channels_of_the_detector_and_spares_a_newcomer(shop):
