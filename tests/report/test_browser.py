@@ -208,11 +208,6 @@ def test_the_filter_counts_what_is_in_view(tab, page, detector, data):
 def test_every_chart_zooms_by_a_drag_and_by_the_keyboard(tab, page):
     tab.open(page)
     assert tab.texts("#channels h3") == [name.replace("heat", MARKUP) for name in NAMES]
-    tab.drag(CHANNEL, 53.5 / 300, 96.5 / 300)
-    for chart in (OVERVIEW, CHANNEL):
-        times = [lines[0] for _, lines in tab.labels(chart)]
-        assert times == ["01:00", "01:10", "01:20", "01:30"]
-    tab.click("#reset")
     for chart in (CLOSE_UP, CHANNEL, OVERVIEW):
         before, opened = tab.labels(chart), tab.opened
         tab.drag(chart, 0.45, 0.8)
@@ -231,6 +226,14 @@ def test_every_chart_zooms_by_a_drag_and_by_the_keyboard(tab, page):
     for key in ("ArrowRight", "ArrowRight", "Enter"):
         tab.keyboard.press(key)
     assert tab.reading.startswith("2024-01-13 02:31:00: score") and tab.opened != opened
+
+
+def test_a_zoom_gives_every_chart_the_same_round_times(tab, page):
+    tab.open(page)
+    tab.drag(CHANNEL, 53.5 / 300, 96.5 / 300)
+    for chart in (OVERVIEW, CHANNEL):
+        times = [lines[0] for _, lines in tab.labels(chart)]
+        assert times == ["01:00", "01:10", "01:20", "01:30"]
 
 
 def test_a_link_reopens_the_group_the_zoom_and_the_interval(tab, page, fleet_page):
