@@ -41,6 +41,7 @@ nav:
       - Installing: install.md
       - Guide: guide.md
       - Running in production: production.md
+      - Watching Prometheus: prometheus.md
       - Commands: commands.md
       - Python: detector.md
       - Reading tables: tables.md
@@ -48,8 +49,9 @@ nav:
   - Research:
       - Tutorial: tutorial.md
       - Experiments: experiments.md
+      - Comparing methods: comparing.md
       - Methods: methods.md
-      - The networks: networks.md
+      - Inside the networks: networks.md
       - Writing your own method: own-method.md
       - Data sets: datasets.md
       - Reproducing the papers: reproducing.md

@@ -190,12 +190,15 @@ class Detector:
     def fit(self, train: Any, y: Any = None, *, params: Any = None, normal: Any = None) -> Self:
         """Learn from normal data, and warn of any stretches that were set aside as faults.
 
+        Each run needs at least a window of rows, or 8 for `auto`, and must fit in memory.
+
         Args:
             train: the data; also called `X`, here and in every method that takes data.
             y: ignored, as is a column of labels.
             params: weights for a neural method to start from, in the form of `model_.params`.
                 With `epochs=0` they stay as they are, and only the scaling and the threshold
-                are learnt.
+                are learnt. They get rows in the method's `scaling`, and a kernel is
+                `[inputs, outputs]`, the transpose of PyTorch's.
             normal: ranges of rows that are healthy however they look, as pairs or `FROM..TO`.
                 Their channels may do the same again, also after `partial_fit`.
 
@@ -217,6 +220,9 @@ class Detector:
         its threshold from that data. Any other is fitted again on the new data together with its
         latest earlier data, of which it keeps about two million values. A fleet gains any new
         groups, and leaves alone those that have no new rows.
+
+        Optimisers start afresh. Since `fit`, only the scoring settings, `epochs`, `batch_size`,
+        `learning_rate`, `patience`, `stride` and `shuffle` may have changed.
 
         Args:
             train: data with the earlier data's channels.
@@ -242,7 +248,7 @@ class Detector:
 
         Returns:
             One score for each row, or for each time step of a long or resampled table. Higher is
-            more anomalous.
+            more anomalous. A row that is left out for its impossible time gets the lowest score.
 
         Examples:
             >>> rows = np.random.default_rng(0).normal(size=(500, 2))
@@ -349,7 +355,8 @@ class Detector:
         Returns:
             A line for each interval: `group` in a fleet; `start` and `stop`, its first and last
             alarm, as times or else as rows from 0; `peak`, its highest score; and `channels`, a
-            tuple of those that it is attributed to, the worst first.
+            tuple of those that it is attributed to, the worst first. Channels are ranked by their
+            scores' excess over the usual, down to a third of the first's.
 
         Examples:
             >>> rows = np.random.default_rng(0).normal(size=(500, 2))
@@ -412,6 +419,11 @@ class Detector:
 
     def save(self, path: PathLike) -> None:
         """Write the folder that `jaxad.load` reads.
+
+        `detector.json` has the format's version, the settings, the column names, the threshold and
+        a hash of every file. An Orbax checkpoint has the weights, the scaling, the errors of normal
+        rows, any taught rows, and the training rows of a method without gradients. An old detector
+        is replaced only once the new one has been read back.
 
         Args:
             path: the folder. It may replace a detector, but nothing else.
@@ -486,7 +498,12 @@ class Detector:
 
     @property
     def decision_scores_(self) -> Float[np.ndarray, " time"]:
-        """The scores of the rows given to the latest `fit` or `partial_fit`."""
+        """The scores of the rows given to the latest `fit` or `partial_fit`.
+
+        A method that remembers its training rows, such as `knn`, scores them lower than fresh ones,
+        so take no threshold from these. After `set_params` has changed the scores, or anything with
+        `per_channel`, this and `labels_` raise an error until the next fit.
+        """
         return self._training()["scores"]
 
     @property
@@ -639,6 +656,10 @@ def load(
     path: PathLike, *, method: type[Method] | None = None, entity: str | None = None
 ) -> Detector:
     """Read a saved detector, or reopen an entity of an experiment as one.
+
+    A damaged folder or a newer format is refused. An entity's channels go by position, and a change
+    of sensitivity calibrates on about half a million errors of its last normal rows. If its run
+    pooled, lagged or down-sampled the test rows, a warning says so.
 
     Args:
         path: the folder that `Detector.save`, `jaxad fit` or `experiments.run` wrote.

@@ -165,7 +165,12 @@ class Model:
         """Write StableHLO that takes any number of rows in their own units, and gives their scores.
 
         `jax.export.deserialize(path.read_bytes()).call(rows)` runs it, without jaxad. The rows are
-        float32, with the detector's `channels_` in order.
+        float32, with the detector's `channels_` in order. It needs `jax` and `flatbuffers`.
+
+        It fills gaps, but does not follow drift, resample, or turn counters into rates. It works in
+        float32, so Anomaly Transformer's scores below about 1e-38 become 0, as do their gradients
+        in `saliency`. `dagmm`, `gdn` and `lstm_ndt` finish their scores in NumPy, so they have
+        neither an export nor a saliency.
 
         Args:
             path: the file.

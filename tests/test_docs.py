@@ -12,8 +12,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted(
     path.relative_to(ROOT).as_posix() for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"))
 )
-# Any other command must be jaxad's. The experiments' are checked in tests/experiments.
-NOT_RUN = ("pip ", "python -m experiments.")
+# Any other command must be jaxad's. The experiments' are checked in tests/experiments, and
+# `watch` in tests/watch.
+NOT_RUN = ("pip ", "python -m experiments.", "jaxad watch ")
 
 
 def blocks(markdown):
@@ -61,7 +62,7 @@ def _shapes(text):
 
 def has_examples(page):
     return re.search(
-        r"^(```python|jaxad [a-z]+( |$).*\n(.+\n)*?```$)",
+        r"^(```python|jaxad (?!watch)[a-z]+( |$).*\n(.+\n)*?```$)",
         (ROOT / page).read_text("utf-8"),
         re.MULTILINE,
     )

@@ -12,15 +12,17 @@ _DIRECTIONS = ("both", "up", "down")
 class Reading(Settings):
     """The fields of `ReadOptions`."""
 
-    time_column: str = setting("", "The column of times, DATE,TIME for a pair, or none.")
+    time_column: str = setting(
+        "", "The column of times; several, as in DATE,TIME or YEAR,MONTH,DAY,HOUR; or none."
+    )
     time_format: str = setting("", "A strptime format; s, ms, us or ns since 1970; or excel.")
     day_first: bool = setting(False, "Whether 01/02/2024 is the first of February: true or false.")
     label_column: str = setting("", "The column of labels, or none. Only evaluate uses labels.")
     anomaly_label: str = setting("", "The labels that mean anomalous, separated by commas.")
-    ignore: str = setting("", "Columns to leave out, separated by commas.")
+    ignore: str = setting("", "Columns or series to leave out, separated by commas.")
     columns: str = setting("", "The only columns to take as channels, separated by commas.")
     na_values: str = setting("", "More words that mean no reading, such as -9999.")
-    encoding: str = setting("", "The text's encoding, such as cp1251.")
+    encoding: str = setting("", "The text's encoding, such as cp1251. A byte-order mark wins.")
     delimiter: str = setting("", "One character, or tab, space, comma or semicolon.")
     decimal: str = setting("", "The decimal sign: a point or a comma.")
     header_row: str = setting("", "The line that holds the column names, from 1, or none.")
@@ -31,10 +33,14 @@ class Reading(Settings):
     counters: str = setting("", "The running totals to turn into rates, with commas, or none.")
     sentinels: str = setting("", "none keeps frequent codes such as -999 as readings.")
     units: str = setting("", "none takes units such as MiB and GiB off without converting them.")
-    resample: str = setting("", "A step, such as 1min, to which rows are averaged.")
+    resample: str = setting(
+        "", "A step, such as 1min, to which rows are averaged. States keep their last value."
+    )
     start: str = setting("", "The first time to keep, or the first row from 0 without times.")
     stop: str = setting("", "The last one to keep. A date alone stands for that whole day.")
-    exclude: str = setting("", "Ranges to leave out, as FROM..TO, separated by commas.")
+    exclude: str = setting(
+        "", "Ranges to leave out, as FROM..TO with both ends, separated by commas."
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,7 +61,11 @@ class Sensitivity(Settings):
 
     risk: str = setting("", "Share of normal rows expected to alarm, such as 1e-4 or 1e-3,1e-5.")
     scored: str = setting("", "The channels that count towards the score. Empty is all.")
-    adaptive: bool = setting(False, "Let the threshold go on learning from normal rows, by SPOT.")
+    adaptive: bool = setting(
+        False,
+        "Let the threshold go on learning from normal rows, by SPOT. score and stream then"
+        " print it. It suits a steady system, and is no substitute for --follow_drift.",
+    )
     follow_drift: bool = setting(
         False,
         "Accept a lasting change as the new normal. Unless given it is as fitted: on for auto, and"

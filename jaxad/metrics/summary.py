@@ -21,6 +21,10 @@ def evaluate(
 ) -> dict[str, float]:
     """Detection metrics by name, for one series. An undefined metric is NaN.
 
+    With no anomalous row, that is all but `false_intervals_per_1000`. With no normal row, it is
+    that one and the four areas. With no event found, it is `detection_delay`. With no alarm,
+    precision, recall and the F1s of the alarms are 0.
+
     Args:
         labels: 1 for each anomalous row and 0 for each normal one.
         scores: one for each row; higher is more anomalous.

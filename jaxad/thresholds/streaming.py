@@ -27,6 +27,8 @@ class Spot:
     them, taken from the fitted tail, is added for every 1 / risk scores. The tail is fitted again
     once 1% of the remembered peaks are new, not at every peak.
 
+    A threshold that starts too low stays too low, so start on at least `10 / risk` scores.
+
     Args:
         scores: `[time]` scores of normal data to start from.
         risk: the wanted share of false alarms.

@@ -17,9 +17,13 @@ from experiments.speed.watch import mock_server
 from jaxad.cli import REFIT_THREAD, commands
 from jaxad.cli.watching import Loop
 from tests.plant import command
+from tests.test_docs import ROOT, blocks
 
 STEP, START, ROWS = 60, 1_700_000_040, 30_000  # Row 0 is at START, and history lies before it.
 HISTORY = 400
+COMMAND, SCRAPING, RULES = (
+    text for _, text in blocks((ROOT / "docs/prometheus.md").read_text("utf-8"))
+)
 
 
 class Site:

@@ -4,6 +4,7 @@ import base64
 import json
 import queue
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -23,6 +24,7 @@ from experiments.speed.watch import mock_server
 from jaxad import JaxadError
 from tests.plant import command
 from tests.test_docs import ROOT
+from tests.watch.conftest import COMMAND
 
 BAD_QUERY = 400, {"status": "error", "errorType": "bad_data", "error": "1:5: parse error"}
 
@@ -93,9 +95,11 @@ def test_a_missing_detector_or_one_of_other_series_is_refused(site):
     assert not Path("state").exists()
 
 
-def test_a_short_history_is_named(site, capsys):
+def test_the_manuals_command_learns_from_history_and_says_when_that_is_short(site, capsys):
     site.add("cpu", first=-20)
-    site.start("--fit=7d")
+    _, _, model, _, *flags = shlex.split(COMMAND)
+    site.start(*flags)
+    assert site.samples("score") and Path(model).is_dir()
     assert "only 20 of the window's 10,080 steps" in capsys.readouterr().err
 
 

@@ -12,8 +12,7 @@ import pytest
 
 from jaxad.watch.prometheus import selector
 from tests.plant import command
-from tests.test_docs import ROOT, blocks
-from tests.watch.conftest import START, STEP
+from tests.watch.conftest import RULES, START, STEP
 
 CPU, MEMORY, OTHER = "cpu host=a", "memory host=a", "cpu host=b"
 FOUND = ("value", "expected_low", "expected_high", "channel_score", "channel_alarm")
@@ -329,8 +328,7 @@ def test_the_manuals_rules_page_on_a_lasting_change_and_then_keep_it_visible(sit
         site.advance(rows)
         served += incidents(site).values()
     first, later = served
-    manual = blocks((ROOT / "docs/production.md").read_text("utf-8"))
-    Path("rules.yml").write_text(next(text for language, text in manual if language == "yaml"))
+    Path("rules.yml").write_text(RULES)
     paged = {name: first[name] for name in first.keys() - {"kind", "status"}} | {"severity": "page"}
     expected = {
         "0m": {},

@@ -16,7 +16,8 @@ import urllib3
 
 from experiments.speed.watch import mock_server
 from tests.plant import command
-from tests.test_docs import ROOT, blocks
+from tests.test_docs import ROOT
+from tests.watch.conftest import RULES, SCRAPING
 
 pytestmark = [
     pytest.mark.slow,
@@ -55,20 +56,16 @@ class Site:
         assert command("fit", "-", "--out=model", stdin=json.dumps(reply).encode()).status == 0
 
     def configure(self):
-        manual = blocks((ROOT / "docs/production.md").read_text("utf-8"))
-        [rules] = [text for language, text in manual if language == "yaml"]
-        Path("rules.yml").write_text(rules)
-        jobs = [
-            {
-                "job_name": name,
-                "honor_labels": True,
-                "static_configs": [{"targets": [f"127.0.0.1:{self.ports[name]}"]}],
-            }
-            for name in ("shop", "jaxad")
-        ]
-        pace = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
-        config = {"global": pace, "rule_files": ["rules.yml"], "scrape_configs": jobs}
-        Path("prometheus.yml").write_text(json.dumps(config))
+        Path("rules.yml").write_text(RULES)
+        ours = SCRAPING.replace(":9300", f":{self.ports['jaxad']}")
+        shop = {
+            "job_name": "shop",
+            "static_configs": [{"targets": [f"127.0.0.1:{self.ports['shop']}"]}],
+        }
+        Path("prometheus.yml").write_text(
+            "global: {scrape_interval: 500ms, evaluation_interval: 500ms}\n"
+            f"rule_files: [rules.yml]\n{ours}  - {json.dumps(shop)}\n"
+        )
 
     def start(self, name):
         line = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]

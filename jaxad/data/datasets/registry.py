@@ -50,6 +50,11 @@ def load_dataset(
 ) -> Dataset:
     """Load your own data set or a benchmark, which is downloaded if it is public and not here yet.
 
+    Downloads follow the system's proxy. A busy server or a broken transfer is retried five times,
+    after up to five minutes if its `Retry-After` asks. An interrupted download of a whole set
+    leaves a file such as `nasa/msl.downloading`, and resumes at the next load. Delete that file to
+    settle for what has arrived.
+
     Args:
         name: One of `DATASETS`, or a folder with `train/NAME.csv`, `test/NAME.csv` and
             `test_label/NAME.csv` for each entity, or with files of TSB-AD. Write `./msl` for a
