@@ -121,6 +121,7 @@ class Watching(Settings):
         "", "The time that samples get to arrive. Unless given, two steps or 30s if less."
     )
     fit: str = setting("", "If MODEL does not exist, learn it from this much history, such as 7d.")
+    model: str = setting("auto", "The method that --fit learns, with its default settings.")
     refit: str = setting("", "Keep training again on this much history. It implies --fit.")
     refit_every: str = setting(
         "", "The time between those fits: a seventh of --refit unless given."

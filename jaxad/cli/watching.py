@@ -80,6 +80,8 @@ class Loop:
             self._fit_first(request)
         self._loaded = loaded = inputs.load(request)
         detector, self._log = loaded.detector, Log(out, loaded.alarms) if given.out else None
+        if request.given.get("model", detector.model) != detector.model:
+            raise JaxadError(f"{request.paths[0]} holds {detector.model}: name a new MODEL")
         if len(loaded.tags) > 1:
             raise JaxadError("watch serves one sensitivity: give each setting one value")
         if detector.fitted.method.block is None:
@@ -197,7 +199,9 @@ class Loop:
             )
         storage.check_destination(folder)
         runtime.configure()
-        runtime.choose_platform(options.Fitting.model)
+        runtime.choose_platform(model := self._given.model)
+        method = make_method(model)
+        request.settings(inputs.scoring_kinds(type(method)), model)  # A typo must save no MODEL.
         roles = {name: request.given[name] for name in _ROLES if request.given.get(name)}
         step = self._source.step
         end = ((self._start or _now() - self._delay) - 1) // step * step
@@ -210,7 +214,7 @@ class Loop:
         table = training.training_table(readings, ReadOptions(**roles), None)
         for line in table.describe():
             note(line)
-        detector = learn_tables(make_method(options.Fitting.model), [table], score_training=False)
+        detector = learn_tables(method, [table], score_training=False)
         detectors.save(folder, detector, roles)
         tell([*table.notes, *detector.notes])
         note(f"saved {detector.model} in {folder}, from {counted(len(table.values), 'row')}")

@@ -95,7 +95,7 @@ def _notes(detector: FittedDetector, table: Table, found: Findings) -> list[str]
         f" rows would alarm{' on each channel' * method.per_channel}. {drift}",
         f"{expected} A channel inside it can still cause an alarm, by its pattern or by being out"
         " of step with the others.",
-        f"Model: {detector.model}, on {len(table.channels):,} channels, with {settings}.",
+        f"Model: {detector.model}, with {settings}. Channels: {len(table.channels):,}.",
     ]
     if method.block != 1:
         notes.append("This model looks ahead: a row's score depends on later rows too.")

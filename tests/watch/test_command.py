@@ -63,6 +63,7 @@ def test_it_serves_on_loopback_and_sigterm_ends_it_cleanly(shop):
         ("--refit=often", None, "--refit=often must be a length of time"),
         ("--refit_every=1h", None, "add --refit="),
         ("--risk=0.1,0.01", None, "one sensitivity"),
+        ("--model=pca", None, "holds mean: name a new MODEL"),
         ("--start=2999-01-01", None, "future"),
         ("--sheet=2", None, "unknown flag --sheet"),
         ("--ca_file=absent", None, "no certificate: No such file"),
@@ -95,9 +96,18 @@ def test_a_missing_detector_or_one_of_other_series_is_refused(site):
     assert not Path("state").exists()
 
 
+def test_the_first_fit_takes_a_method_and_a_mistaken_flag_saves_none(site):
+    site.add("cpu")
+    with pytest.raises(JaxadError, match="did you mean --risk"):
+        site.start("--fit=1h", "--rsk=0.1")
+    assert not Path("model").exists()
+    site.start("--fit=1h", "--model=mean")
+    assert site.loop.watcher.monitor.detector.model == "mean"
+
+
 def test_the_manuals_command_learns_from_history_and_says_when_that_is_short(site, capsys):
     site.add("cpu", first=-20)
-    _, _, model, _, *flags = shlex.split(COMMAND)
+    _, _, model, _, *flags = shlex.split(COMMAND.replace("\\\n", ""))
     site.start(*flags)
     assert site.samples("score") and Path(model).is_dir()
     assert "only 20 of the window's 10,080 steps" in capsys.readouterr().err
