@@ -21,9 +21,8 @@ from jaxad.cli.commands import Request
 from jaxad.cli.console import counted, note, one_line, tell
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions
-from jaxad.io.clock import State
+from jaxad.io.clock import State, parse_step, step_text
 from jaxad.io.column_names import listed
-from jaxad.io.units import parse_step, step_text
 from jaxad.models import make_method
 from jaxad.pipeline import handover
 from jaxad.pipeline.alarms import AlarmOptions

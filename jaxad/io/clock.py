@@ -20,7 +20,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import quoted
+from jaxad.io.cells import SECONDS, duration, quoted, split_unit
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_times import read_times, zone_name, zone_of
 from jaxad.io.schema import Schema, rows_by_code
@@ -31,7 +31,7 @@ Ticks = Real[np.ndarray, " time"]
 PER_SECOND = 1e6
 HOUR, DAY = 3600 * PER_SECOND, 86_400 * PER_SECOND
 GAP_STEPS = 1.9  # One missed row makes a step of 2; jitter makes less.
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_TICK = timedelta(microseconds=1)
 
 State = dict[str, Any]
 Spans = Float[np.ndarray, "_span 2"]  # stretches of time, in order, each with its first and last
@@ -41,12 +41,14 @@ CHANGED = "rows skipped, as their times were scored before with other readings"
 IMPOSSIBLE = "rows with an impossible time, far from the rest, are left out unless more follow"
 LATE = "rows that came too late for their time step were left out"
 TIMELESS = "rows without a time were skipped, as they belong to no step"
+_PAUSED = "rows after a pause of weeks wait for more, which show whether their date is right"
 # The notes that count rows which no call will ever score.
 NEVER_SCORED = (CHANGED, IMPOSSIBLE, LATE, TIMELESS)
 
 # A jump of this many ticks is a wrong year, until this many times have followed on from it. More
 # must follow one into the future.
 LEAP, CONFIRMING_TIMES, _CONFIRMING_FUTURE = 360 * DAY, 3, 20
+_MONTH = 25 * DAY  # Shorter pauses are too common for the rows after them to wait.
 _NEVER = 7000 * 365 * DAY  # Databases write the year 9999 for no time at all.
 # The first and the latest rows are remembered one by one, and the others as spans of time.
 _FIRST_ROWS, _LATEST_ROWS, _MOST_SPANS = 8, 512, 256
@@ -103,23 +105,28 @@ class Axis(NamedTuple):
         return np.array([one.isoformat(" ", precision) for one in index.to_pydatetime()], object)
 
 
-def ticks_of(time: pd.Index) -> tuple[Ticks, Axis]:
+def ticks_of(time: pd.Index | np.ndarray) -> tuple[Ticks, Axis]:
+    """The ticks of a table's times, and what they stand for."""
+    if isinstance(time, np.ndarray):  # a stream's few datetimes
+        zone = next((one.tzinfo for one in time if one), None)
+        epoch = datetime(1970, 1, 1, tzinfo=zone and UTC)
+        ticks = [(one - epoch) // _TICK if one else math.nan for one in time]
+        return np.array(ticks, float), Axis("M", zone)
     if time.dtype.kind not in "Mm":
         return np.round(time.to_numpy(float) * PER_SECOND, 3), Axis("f")
     stamps = time.asi8.view(f"{time.dtype.kind}8[{time.unit}]")  # in UTC
-    ticks = stamps.astype(f"{time.dtype.kind}8[us]").view(np.int64).astype(float)
-    ticks[np.isnat(stamps)] = np.nan
-    return ticks, Axis(time.dtype.kind, getattr(time, "tz", None))
+    counted = stamps.astype(f"{time.dtype.kind}8[us]").view(np.int64)
+    return np.where(np.isnat(stamps), np.nan, counted), Axis(
+        time.dtype.kind, getattr(time, "tz", None)
+    )
 
 
 def may_repeat(tick: float) -> bool:
     """Whether clocks may go back over this hour, in Europe, North America or Australasia."""
     if (tick // DAY) % 7 != 3 or not HOUR <= tick % DAY < 4 * HOUR:  # 1970 began on a Thursday.
         return False
-    sunday = _EPOCH + timedelta(days=tick // DAY)
-    return (sunday.month == 10 and sunday.day >= 25) or (
-        sunday.month in (4, 11) and sunday.day <= 7
-    )
+    sunday = datetime(1970, 1, 1) + timedelta(days=tick // DAY)
+    return sunday.day >= 25 if sunday.month == 10 else sunday.month in (4, 11) and sunday.day <= 7
 
 
 class Rows(NamedTuple):
@@ -160,10 +167,8 @@ class Rows(NamedTuple):
             return []
         if self.size == 1 or (self.groups is None and self.stretch is None):
             return [("" if self.groups is None else self.groups[0], ALL)]
-        codes = np.zeros(self.size, int) if self.groups is None else pd.factorize(self.groups)[0]
-        if self.stretch is not None:
-            codes = codes * (self.stretch.max() + 1) + self.stretch
-        runs = rows_by_code(codes)
+        codes = None if self.groups is None else pd.factorize(self.groups)[0]
+        runs = rows_by_code(codes, self.stretch)
         return [("" if self.groups is None else self.groups[rows[0]], rows) for rows in runs]
 
     def by_channel(self) -> dict[int, tuple[Any, int]]:
@@ -238,9 +243,8 @@ def unseen(
         dated = np.flatnonzero((known & np.isfinite(ticks))[:overlap])
         if behind is None and len(dated):
             tick = ticks[dated[0]]
-            behind = bool(
-                copies[dated[0]] >= 0 or not _is_news(tick, latest, step, axis, tick in points)
-            )
+            is_copy = bool(copies[dated[0]] >= 0)
+            behind = is_copy or not _is_news(tick, latest, step, axis, tick in points)
         has_ended, overlap = overlap <= rows.size, overlap if behind else 0
         behind = False if has_ended else behind
         changed[overlap:] = False
@@ -341,23 +345,23 @@ def with_times(spans: Spans, ticks: Ticks, step: float = 0) -> Spans:
     return np.stack([both[np.append(0, breaks + 1), 0], ends[np.append(breaks, -1)]], axis=1)
 
 
-def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, Rows, list[Note]]:
+def possible(
+    state: State, rows: Rows, step: float, last: bool, by_month: bool
+) -> tuple[State, Rows, list[Note]]:
     """The dated rows but those that leap away from the rest.
 
-    Whether a leap is a wrong year or a long pause shows in the rows after it. So unless these are
-    the `last`, the rows after a leap wait until enough have followed.
+    Whether a leap is a wrong date or a long pause shows in the rows after it. So unless these are
+    the `last`, the rows after a leap wait until enough have followed. A leap of a year is wrong
+    until they have. One `by_month` is wrong only if it goes forward, and time then comes back.
     """
+    leap, latest = max(_MONTH if by_month else LEAP, 100 * step), state.get("latest", math.nan)
     given, rows = rows.size, rows.after(state.get("leapt"))
-    if rows.size and abs(rows.ticks - state.get("latest", math.nan)).max() <= LEAP:
-        return {"latest": float(rows.ticks[-1])}, rows, []
+    if rows.size == 1 and abs((tick := float(rows.ticks[0])) - latest) <= leap:
+        return {"latest": tick}, rows, []  # as nearly every row of a stream is
     known = np.flatnonzero(~np.isnan(rows.ticks))
     if not len(known):
         return state, rows, []
-    ticks, leap, now = (
-        rows.ticks[known],
-        max(LEAP, 100 * step),
-        datetime.now(UTC).timestamp() * PER_SECOND,
-    )
+    ticks, now = rows.ticks[known], datetime.now(UTC).timestamp() * PER_SECOND
     leaps = np.flatnonzero(np.abs(ticks[1:] - ticks[:-1]) > leap) + 1
     runs = [slice(*ends) for ends in itertools.pairwise([0, *leaps.tolist(), len(ticks)])]
 
@@ -365,30 +369,35 @@ def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, 
         needed = _CONFIRMING_FUTURE if ticks[run.start] > now else CONFIRMING_TIMES
         return ticks[run.start] < _NEVER and len(np.unique(ticks[run])) >= needed
 
-    if (latest := state.get("latest")) is None:
+    if math.isnan(latest):
         first = next(filter(is_confirmed, runs), runs[0]) if len(runs) > 1 else runs[0]
         latest = min(ticks[first.start], now + 20 * LEAP)
-    kept, leapt, has_latest = np.ones(rows.size, bool), None, "latest" in state
+    kept, waits = np.ones(rows.size, bool), np.zeros(rows.size, bool)
     for run in runs:
-        if abs(ticks[run.start] - latest) <= leap or is_confirmed(run):
-            latest, has_latest = ticks[run.stop - 1], True
-            continue
-        kept[known[run]] = False
-        if run.stop == len(ticks) and not last and ticks[run.start] < _NEVER:
-            waiting = rows.take(known[run])
-            leapt = waiting._replace(numbers=np.full(waiting.size, -1)).stored()
-    news = ~kept & (np.arange(rows.size) >= rows.size - given)
-    notes = [first_note(IMPOSSIBLE, rows.take(news))] if news.any() else []
-    state = {"leapt": leapt} | ({"latest": float(latest)} if has_latest else {})
+        start, end, is_final = ticks[run.start], ticks[run.stop - 1], run.stop == len(ticks)
+        is_pause = by_month and (start < latest or (last if is_final else ticks[run.stop] > start))
+        if abs(start - latest) <= leap or is_pause or is_confirmed(run):
+            latest = max(latest, end) if by_month else end
+        else:
+            kept[known[run]], waits[known[run]] = False, is_final and not last and start < _NEVER
+    # Each row is counted once as left out: at a leap of a year, already while it waits.
+    is_new = np.arange(rows.size) >= rows.size - given
+    counted = {
+        IMPOSSIBLE: ~kept & (~waits if by_month else is_new),
+        _PAUSED: waits & is_new & by_month,
+    }
+    notes = [first_note(kind, rows.take(which)) for kind, which in counted.items() if which.any()]
+    waiting = rows.take(waits)._replace(numbers=np.full(waits.sum(), -1))
+    has_latest = "latest" in state or kept[known].any()
+    state = {"leapt": waiting.stored()} | ({"latest": float(latest)} if has_latest else {})
     return state, rows.where(kept), notes
 
 
 def first_note(kind: str, rows: Rows) -> Note:
     """A note that counts these rows, and gives the time of the first."""
     text = "" if rows.text is None else rows.text[0]
-    return Note(
-        kind, rows.size, f"first at {quoted(text)}" if isinstance(text, str) and text else ""
-    )
+    detail = f"first at {quoted(text)}" if isinstance(text, str) and text else ""
+    return Note(kind, rows.size, detail)
 
 
 def disorder(
@@ -401,8 +410,6 @@ def disorder(
     """
     found = []
     for before, rows in runs:
-        if usual and rows.size == 1 and 0 < rows.ticks[0] - before <= GAP_STEPS * usual:
-            continue  # as nearly every row of a stream does
         known = np.flatnonzero(~np.isnan(rows.ticks))
         ticks = np.concatenate([[before], rows.ticks[known]])
         back = known[ticks[1:] < ticks[:-1]]
@@ -442,10 +449,9 @@ def elapsed(
     before = np.concatenate([[state.get("tick", math.nan)], ticks[:-1]])
     front = np.fmax.accumulate(np.concatenate([[state.get("front", math.nan)], ticks]))
     # A front that stays more than a day ahead was a wrong date.
-    from_front = (
-        ((ticks > front[:-1]) | (front[:-1] - before < DAY)) & (before < front[:-1]) & dated
-    )
-    seconds = (ticks - np.where(from_front, front[:-1], before)) / PER_SECOND
+    ahead = front[:-1]
+    from_front = ((ticks > ahead) | (ahead - before < DAY)) & (before < ahead) & dated
+    seconds = (ticks - np.where(from_front, ahead, before)) / PER_SECOND
     steps = state.get("steps", [])
     if not schema.step:  # Training left no step, so the series' own first steps give one.
         steps = steps + seconds[seconds > 0][: _FIRST_STEPS - len(steps)].tolist()
@@ -460,13 +466,9 @@ def rows_within(state: State, seconds: np.ndarray, schema: Schema) -> np.ndarray
     return np.where(is_hole, np.maximum(np.round(seconds / step) - 1, 1), 0)
 
 
-def steps_within(ticks: Ticks, series: Sequence[Any]) -> Float[np.ndarray, " step"]:
-    """The steps from row to row within each series, each of which is given as its rows."""
-    return np.concatenate([[], *(np.diff(ticks[rows]) for rows in series)])
-
-
 def is_newest_first(ticks: Ticks, series: Sequence[Any]) -> bool:
-    steps = steps_within(ticks, series)
+    """Whether time runs backwards within the series, each of which is given as its rows."""
+    steps = np.concatenate([[], *(np.diff(ticks[rows]) for rows in series)])
     back = (steps < 0).sum()  # One step back may be midnight, and one forward a change of clocks.
     return bool(back > 1 and back >= 10 * (steps > 0).sum())
 
@@ -478,6 +480,30 @@ def usual_steps(ticks: Ticks, series: Sequence[Any]) -> tuple[float | None, floa
         return None, None
     usual, long = np.quantile(steps[steps > 0] / PER_SECOND, [0.5, 0.99], method="lower").tolist()
     return usual, max(GAP_STEPS * usual, 1.5 * long)
+
+
+def parse_step(text: str) -> float:
+    """The seconds in a step such as `5min`. A bare number stays as it is."""
+    number, unit = split_unit(text)
+    spellings = SECONDS | {"": 1.0, "m": 60.0, "D": 86_400.0, "H": 3600.0, "w": 604_800.0}
+    try:
+        step = duration(text) or spellings.get(text) or float(number) * spellings[unit]
+    except (KeyError, ValueError):
+        step = 0
+    if not 1e-6 <= step < 1e12:
+        raise JaxadError(f"--resample={text} must be a step such as 30s, 5min, 1h or 1d")
+    return step
+
+
+def step_text(step: float, timed: bool = True) -> str:
+    """A step as `--resample=` takes it."""
+    if not timed:
+        return f"{step:g}"
+    for unit in ("d", "h", "min"):
+        count = step / SECONDS[unit]
+        if count > 0.99 and abs(count - round(count)) < 0.01:
+            return f"{round(count)}{unit}"
+    return f"{step:.6g}s" if step >= 1 else f"{step * 1000:.3g}ms"
 
 
 def select_ranges(
@@ -494,17 +520,12 @@ def select_ranges(
 
     kept, starts = within(options.start, options.stop, ("start", "stop")), []
     for text in options.exclude:
-        first, last = _ends(text)
+        mark = "/" if ".." not in text and text.count("/") == 1 else ".."  # as in ISO 8601
+        first, last = text.split(mark) if mark in text else (text, text)
         inside = within(first.strip(), last.strip(), ("exclude", "exclude"))
         starts += [ticks[inside].min()] if inside.any() else []
         kept &= ~inside
     return kept, np.sort(np.array(starts, float))
-
-
-def _ends(text: str) -> Sequence[str]:
-    if ".." in text:
-        return text.split("..")
-    return text.split("/") if text.count("/") == 1 else (text, text)  # as in ISO 8601
 
 
 def _bound(
@@ -514,7 +535,9 @@ def _bound(
     time = None
     for time_format in dict.fromkeys((None, options.time_format)):
         try:
-            found = read_times([pd.Series([text])], time_format, None, day_first).time
+            found = read_times(
+                [pd.Series([text])], time_format, None, Schema((), day_first=day_first)
+            ).time
         except JaxadError:
             continue
         if found is not None and ticks_of(found)[1].kind == (axis or Axis("f")).kind:

@@ -3,34 +3,29 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import fold, quoted
 from jaxad.notes import Note
 
 _TIME_UNIT = r"(s|secs?|seconds?|ms|us|ns|min|minutes?|h|hours?|days?|utc|gmt|local|unix|epoch)"
-_TIME = re.compile(
-    r"(time ?stamp|time ?string|date ?time|date|time|epoch|unix ?(time(stamp)?)?|zeit(stempel)?"
-    rf"|datum|uhrzeit|fecha|hora|heure|horodatage|время|дата|时间|時間|日時)( {_TIME_UNIT})?"
-)
-_MAYBE_TIME = re.compile(
-    rf"(t|ts|dt|now|elapsed( time)?|seconds?|minutes?)( {_TIME_UNIT})?|x value( \d+)?"
-)
-_MAYBE_EPOCH = re.compile(r".*(time|date|epoch|\bts\b|\bat$).*|t ?stamp|clock")
-_LABEL = re.compile(
-    r"(is ?)?(labels?|lable|anomaly|anomalous|attack|outlier)( (label|flag))?"
-    r"|normal attack|ground ?truth|y true"
-)
-_MAYBE_LABEL = re.compile(
-    r".*\b(labels?|lable|anomal(y|ies|ous)|attack|outlier|changepoint)\b.*"
-    r"|(is ?)?(class|target|fault|failure|abnormal)|y"
-    r"|.*(failure|breakdown|\bfaulty?)( (flag|indicator))?"
-)
-_INDEX = re.compile(r"unnamed \d+( \d+)?|index( level \d+)?|idx|row( ?(id|no|number))?")
-_MAYBE_INDEX = re.compile(r"|id|n|no|nr|sample|record|seq|step|level \d+")
 _ID = r"( ?(id|name|no|nr|num|number|key|code|path|serial))?"
+# The usual names of each role. Those of a `maybe` role count only if the cells agree: `t` may be a
+# temperature, `response_time` no time, and `angle_of_attack` no label.
 _ROLES = {
+    "time": r"(time ?stamp|time ?string|date ?time|date|time|epoch|unix ?(time(stamp)?)?|datum|hora"
+    rf"|zeit(stempel)?|uhrzeit|fecha|heure|horodatage|время|дата|时间|時間|日時)( {_TIME_UNIT})?",
+    "maybe time": rf"(t|ts|dt|now|elapsed( time)?|seconds?|minutes?)( {_TIME_UNIT})?"
+    r"|x value( \d+)?",
+    "maybe epoch": r".*(time|date|epoch|\bts\b|\bat$).*|t ?stamp|clock",
+    "label": r"(is ?)?(labels?|lable|anomaly|anomalous|attack|outlier)( (label|flag))?"
+    r"|normal attack|ground ?truth|y true",
+    "maybe label": r".*\b(labels?|lable|anomal(y|ies|ous)|attack|outlier|changepoint)\b.*"
+    r"|(is ?)?(class|target|fault|failure|abnormal)|y"
+    r"|.*(failure|breakdown|\bfaulty?)( (flag|indicator))?",
+    "index": r"unnamed \d+( \d+)?|index( level \d+)?|idx|row( ?(id|no|number))?",
+    "maybe index": r"|id|n|no|nr|sample|record|seq|step|level \d+",
     "value": r"((var|tag|metric|raw|sensor|float|double) ?)?(value|val)|reading|wert|valeur|valor",
     "state": r"state|measurement|data|v",
     "series": r"(tag|metric|series|var|variable|field|measure|measurement|signal|channel|param"
@@ -58,50 +53,16 @@ _ROLES = {
 }
 
 
+@functools.lru_cache(4096)
 def suggests(name: str, *roles: str) -> bool:
-    """Whether a name is usual for any of these roles, which tell how to reshape a table."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name[:200])
-    return any(_matches(re.compile(_ROLES[role]), words) for role in roles)
+    """Whether a name is usual for any of these roles, as it stands or parted at its capitals."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name[:200])
+    forms = {words_of(name), words_of(parted)}
+    return any(re.fullmatch(_ROLES[role], form) for role in roles for form in forms)
 
 
-def _matches(pattern: re.Pattern[str], name: str) -> bool:
-    return bool(pattern.fullmatch(words_of(name)))
-
-
-@functools.lru_cache(1024)
 def words_of(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", fold(name[:200])))
-
-
-def names_time(name: str) -> bool:
-    return _matches(_TIME, name)
-
-
-def may_name_time(name: str) -> bool:
-    """True of `t`, which may as well be a temperature."""
-    return _matches(_MAYBE_TIME, name)
-
-
-def may_name_epoch(name: str) -> bool:
-    """True of `created_at`, but also of `response_time`."""
-    return _matches(_MAYBE_EPOCH, name) or may_name_time(name)
-
-
-def names_label(name: str) -> bool:
-    return _matches(_LABEL, name)
-
-
-def may_name_label(name: str) -> bool:
-    """True of `attack_P1`, but also of `angle_of_attack`."""
-    return _matches(_MAYBE_LABEL, name)
-
-
-def names_index(name: str) -> bool:
-    return _matches(_INDEX, name)
-
-
-def may_name_index(name: str) -> bool:
-    return _matches(_MAYBE_INDEX, name)
 
 
 def numbered(count: int) -> list[str]:
@@ -114,14 +75,9 @@ def nameless(position: int) -> str:
     return f"Unnamed: {position}"
 
 
-def tidy_names(cells: Iterable[object]) -> tuple[list[str], list[Note]]:
-    """Trimmed and distinct names, and a note if some were repeated."""
-    names, notes = _tidy_names(tuple(map(str, cells)))
-    return list(names), list(notes)
-
-
 @functools.lru_cache(16)  # A stream's rows have the same names again and again.
-def _tidy_names(cells: tuple[str, ...]) -> tuple[list[str], list[Note]]:
+def tidy_names(*cells: str) -> tuple[tuple[str, ...], tuple[Note, ...]]:
+    """Trimmed and distinct names, and a note if some were repeated."""
     given = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     taken, copies, names, renamed = set(given), dict[str, int](), [], []
     for position, name in enumerate(given):
@@ -135,7 +91,7 @@ def _tidy_names(cells: tuple[str, ...]) -> tuple[list[str], list[Note]]:
         taken.add(name)
         names.append(name)
     note = Note("repeated column names were numbered", detail=listed(renamed))
-    return names, [note] if renamed else []
+    return tuple(names), (note,) if renamed else ()
 
 
 def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
@@ -153,14 +109,21 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
     return found
 
 
+def present(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The positions of those wanted names that are there, each once."""
+    return [at for at in locate(list(dict.fromkeys(wanted)), names) if at is not None]
+
+
+def absent(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The wanted names that are not there."""
+    return [name for name, at in zip(wanted, locate(wanted, names), strict=True) if at is None]
+
+
 def require(wanted: Sequence[str], names: Sequence[str], flag: str) -> list[int]:
     """The positions of the columns that a flag names."""
-    wanted = list(dict.fromkeys(wanted))
-    found = locate(wanted, names)
-    if None in found:
-        name = quoted(wanted[found.index(None)])
-        raise JaxadError(f"--{flag} names {name}, but the columns are {listed(names, 20)}")
-    return [position for position in found if position is not None]
+    for name in absent(wanted, names):
+        raise JaxadError(f"--{flag} names {quoted(name)}, but the columns are {listed(names, 20)}")
+    return present(wanted, names)
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

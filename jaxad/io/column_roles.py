@@ -9,9 +9,8 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxad.errors import JaxadError
-from jaxad.io import column_names, units
-from jaxad.io.cells import ABSENT, MOST_STATES, TRUTHS, fold, kind_of, quoted, read_number
-from jaxad.io.column_names import listed, locate, suggests
+from jaxad.io.cells import ABSENT, MOST_STATES, TRUTHS, duration, fold, kind_of, quoted, read_number
+from jaxad.io.column_names import listed, locate, nameless, suggests
 from jaxad.io.grid import (
     INDEX,
     Codes,
@@ -22,7 +21,7 @@ from jaxad.io.grid import (
     distinct,
     is_blank,
     is_numeric,
-    row_number,
+    place_of,
     words_in,
 )
 from jaxad.io.options import ReadOptions
@@ -65,7 +64,7 @@ def parse_labels(column: Any, anomaly_label: Any = None) -> Bool[np.ndarray, " t
 
 
 def read_labels(
-    cells: Column, anomaly_label: Any, notes: list[Note], place: Callable[[int], str] = row_number
+    cells: Column, anomaly_label: Any, notes: list[Note], place: Callable[[int], str] = place_of
 ) -> Bool[np.ndarray, " time"]:
     codes, spelt = distinct(cells)
     words = [fold(str(cell)) for cell in spelt]
@@ -122,7 +121,7 @@ def guess_roles(grid: Grid, plan: Plan, options: ReadOptions, schema: Schema) ->
     labellike = [position for position in plan.rest if _is_label(grid, position, unlabelled)]
     plan.left_out |= dict.fromkeys(labellike, "labels")
     if not (plan.label or unlabelled):
-        ranked = sorted(labellike, key=lambda i: not column_names.names_label(grid.names[i]))
+        ranked = sorted(labellike, key=lambda i: not suggests(grid.names[i], "label"))
         plan.label = [position for position in ranked if not is_blank(grid.columns[position])][:1]
     plan.left_out |= {i: INDEX for i in plan.rest if i >= grid.width or _is_index(grid, i)}
 
@@ -159,18 +158,17 @@ def _lacks_clock(grid: Grid, position: int) -> bool:
 
 def _is_time(grid: Grid, position: int) -> bool:
     cells, name = grid.columns[position], grid.names[position]
-    if cells.dtype.kind in "Mm" or column_names.names_time(name):
+    if cells.dtype.kind in "Mm" or suggests(name, "time"):
         return True
     if not is_numeric(cells):
         kinds = [kind_of(cell) for cell in words_in(cells)]
         if 2 * kinds.count("time") > len(kinds):
             return True
-    bare = (
-        position >= grid.width
-        or column_names.names_index(name)
-        or (position == 0 and not grid.named)
-    )
-    if not (column_names.may_name_epoch(name) or (bare and (grid.lines is not None or grid.named))):
+    bare = position >= grid.width or suggests(name, "index") or (position == 0 and not grid.named)
+    if not (
+        suggests(name, "maybe epoch", "maybe time")
+        or (bare and (grid.lines is not None or grid.named))
+    ):
         return False
     numbers = numbers_if_any(cells.iloc[:_ROWS_TO_JUDGE])
     if numbers is None or not np.isfinite(numbers).any():
@@ -180,7 +178,7 @@ def _is_time(grid: Grid, position: int) -> bool:
         return not len(steps) or (
             max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9 and steps.any()
         )
-    if not (column_names.may_name_time(name) and len(steps) > 1 and np.median(steps) > 0):
+    if not (suggests(name, "maybe time") and len(steps) > 1 and np.median(steps) > 0):
         return False
     # A temperature may rise too, but not by even steps.
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) >= 0.8 and min(steps) >= 0)
@@ -194,9 +192,9 @@ def _is_reading(grid: Grid, position: int, other_times: set[int]) -> bool:
     if (numbers := numbers_if_any(cells)) is None:
         # Every few hours, a time of day goes up and down too.
         dated = other_times and all(_form(grid, other) == "date" for other in other_times)
-        if (dated or column_names.names_time(grid.names[position])) and cells.dtype.kind != "m":
+        if (dated or suggests(grid.names[position], "time")) and cells.dtype.kind != "m":
             return False
-        numbers = np.array([units.duration(cell) for cell in as_text(cells)], float)
+        numbers = np.array([duration(cell) for cell in as_text(cells)], float)
     steps = np.diff(numbers[np.isfinite(numbers)])
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if cells.dtype.kind == "m" and other_times and not (rises or falls):
@@ -231,7 +229,7 @@ def _choose_time(grid: Grid, candidates: list[int]) -> list[int]:
             return [dates[0], position]
 
     def rank(position: int) -> tuple[bool, ...]:
-        titled = position >= grid.width or column_names.names_time(grid.names[position])
+        titled = position >= grid.width or suggests(grid.names[position], "time")
         return is_blank(grid.columns[position]), not titled, position not in moments
 
     return sorted(candidates, key=rank)[:1]
@@ -239,9 +237,9 @@ def _choose_time(grid: Grid, candidates: list[int]) -> list[int]:
 
 def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
     cells, name = grid.columns[position], grid.names[position]
-    if column_names.names_label(name):
+    if suggests(name, "label"):
         return True
-    suggested = column_names.may_name_label(name) and not only_if_plain
+    suggested = suggests(name, "maybe label") and not only_if_plain
     if name.lower() == "y" and locate(["x"], grid.names) != [None]:
         suggested = False
     if is_numeric(cells):
@@ -260,10 +258,8 @@ def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
 
 def _is_index(grid: Grid, position: int) -> bool:
     cells, name = grid.columns[position], grid.names[position]
-    plainly = column_names.names_index(name) and (
-        position == 0 or name != column_names.nameless(position)
-    )
-    maybe = column_names.may_name_index(name) or column_names.names_index(name)
+    plainly = suggests(name, "index") and (position == 0 or name != nameless(position))
+    maybe = suggests(name, "maybe index") or suggests(name, "index")
     first_in_file = position == 0 and grid.lines is not None
     if grid.width == 1 or not (maybe or first_in_file):
         return False
@@ -281,7 +277,7 @@ def _is_index(grid: Grid, position: int) -> bool:
 
 def counts_rows(name: str, cells: pd.Series, groups: Codes) -> bool:
     """Whether a column numbers the rows of each group, wherever it stands or starts."""
-    named = suggests(name, "id", "cycle") or column_names.may_name_index(name)
+    named = suggests(name, "id", "cycle") or suggests(name, "maybe index")
     if len(cells) < _ROWS_OF_A_COUNT * (1 if named else 3) or cells.dtype.kind in "Mm":
         return False
     for rows in (slice(_ROWS_TO_JUDGE), slice(None)):  # The first rows rule most columns out.

@@ -1,8 +1,9 @@
 """Cells in named columns, whatever they came from, and the roles that those columns take."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,8 +66,10 @@ class Grid:
         return bool(self.columns) and not isinstance(self.columns[0], pd.Series)
 
     def place(self, row: int) -> str:
-        line = "" if self.lines is None else f" (line {self.lines[row]})"
-        return row_number(self.first_row + row) + line
+        return place_of(row, self.first_row, self.lines)
+
+    def at(self, positions: Sequence[int]) -> list[Column]:
+        return [self.columns[position] for position in positions]
 
     def part(self, start: int, stop: int) -> "Grid":
         """Some of a pipe's rows."""
@@ -114,9 +117,20 @@ class Plan:
     def titles(self, positions: Sequence[int]) -> tuple[str, ...]:
         return tuple(self.names[position] for position in positions)
 
+    @functools.cached_property
+    def described(self) -> dict[str, Any]:
+        """What each table says of its columns, once the plan is final."""
+        return {
+            "time_column": ",".join(self.titles(self.time)) or None,
+            "label_column": ",".join(self.titles(self.label)) or None,
+            "group_column": ",".join(self.titles(self.groups)) or None,
+            "left_out": {self.names[position]: why for position, why in self.left_out.items()},
+        }
 
-def row_number(row: int) -> str:
-    return f"row {row + 1}"
+
+def place_of(row: int, first_row: int = 0, lines: np.ndarray | None = None) -> str:
+    """Where a row stood when it was read."""
+    return f"row {first_row + row + 1}" + ("" if lines is None else f" (line {lines[row]})")
 
 
 def as_series(cells: Column) -> pd.Series:
@@ -201,12 +215,13 @@ def is_blank(cells: Column) -> bool:
     return bool((cells.isna() if is_numeric(cells) else as_text(cells) == "").all())
 
 
-def name_columns(header: list[Any] | None, width: int) -> tuple[list[str], list[Note], bool]:
-    """A file's column names, notes on them, and whether they are more than positions."""
-    if header is None:
-        return numbered(width), [], False
-    names, notes = tidy_names([*header, *[""] * width][:width])
-    return names, notes, names != numbered(width)
+def named_grid(
+    labels: Iterable[Any], columns: list[Column], named: bool | None = None, **fields: Any
+) -> Grid:
+    """A grid with tidy names. Unless it is said, they count as `named` if they are no positions."""
+    names, notes = map(list, tidy_names(*map(str, labels)))
+    named = names != numbered(len(names)) if named is None else named
+    return Grid(names, columns, named, notes, **fields)
 
 
 def joined(grids: list[Grid]) -> Grid:

@@ -3,19 +3,33 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from datetime import UTC
 from typing import Any
 
 import numpy as np
 
 from jaxad.errors import JaxadError
-from jaxad.io import shapes, units
-from jaxad.io.cells import MOST_STATES, SWITCHES, Gaps, code_of, fold, kind_of, state_of
+from jaxad.io import shapes
+from jaxad.io.cells import (
+    MOST_STATES,
+    MULTIPLES,
+    SWITCHES,
+    Gaps,
+    code_of,
+    common_scale,
+    duration,
+    fold,
+    is_measure,
+    kind_of,
+    split_unit,
+    state_of,
+)
 from jaxad.io.column_names import listed, locate, require, suggests
 from jaxad.io.column_roles import counts_rows
 from jaxad.io.grid import INDEX, Grid, Plan, distinct, is_blank, is_numeric
 from jaxad.io.options import SWITCHED, ReadOptions
 from jaxad.io.parse_numbers import Part, Unit, number_in
-from jaxad.io.parse_times import Times, training_zone
+from jaxad.io.parse_times import Times, zone_name
 from jaxad.io.plan import series_parts
 from jaxad.io.schema import Schema, check_channels
 from jaxad.notes import Note
@@ -71,9 +85,7 @@ def infer_schema(
         label_column=next(iter(plan.titles(plan.label)), None),
         states=states,
         units=found,
-        multiples=tuple(
-            n for n in found if found[n] in units.MULTIPLES and not suggests(n, "heat")
-        ),
+        multiples=tuple(n for n in found if found[n] in MULTIPLES and not suggests(n, "heat")),
         na_values=tuple(options.na_values),
         header=grid.header,
         encoding=options.encoding if grid.lines is not None else None,
@@ -84,7 +96,9 @@ def infer_schema(
         header_row=int(options.header_row or 0) or None,
         sheet=options.sheet,
         year_first=bool(times and times.year_first),
-        zone=training_zone(times),
+        zone=zone_name(
+            UTC if times and times.since_1970 else getattr(times and times.time, "tz", None)
+        ),
         group_columns=plan.titles(plan.groups),
         name_columns=plan.titles(plan.series),
         value_column=plan.names[plan.values[0]] if long else None,
@@ -152,10 +166,10 @@ def _sorted_cells(cells: list[str], gaps: Gaps, unit: str | None) -> tuple[list[
 def _shared_unit(cells: list[str], gaps: Gaps) -> str | None:
     """The unit that follows the number in most cells, as in `12 kPa`; empty for a plain count."""
     numbers, words = _sorted_cells(cells, gaps, None)
-    if 2 * sum(units.duration(fold(word)) is not None for word in words) > len(words):
+    if 2 * sum(duration(fold(word)) is not None for word in words) > len(words):
         return "s"
-    suffixes = [units.split_unit(word)[1] for word in words]
-    if (scale := units.common_scale(suffixes, any(numbers))) is not None:
+    suffixes = [split_unit(word)[1] for word in words]
+    if (scale := common_scale(suffixes, any(numbers))) is not None:
         return scale
     found = list(filter(None, suffixes))
     if 2 * len(found) <= len(words) or len(words) <= len(numbers):
@@ -172,10 +186,10 @@ def _is_text(cells: list[str], rows: int, gaps: Gaps, unit: str | None) -> bool:
     few = len(cells) <= min(MOST_STATES, rows / 3) and set(numbers) <= set(range(MOST_STATES))
     if unit is not None:
         others = _sorted_cells(words, gaps, unit)[1]
-        if units.is_measure(unit):
+        if is_measure(unit):
             return False
         named = [word for word in words if re.fullmatch(r"\d[^\W\d_]+", word)]
-        captioned = others and all(units.split_unit(word)[1] for word in others)  # 404 Not Found
+        captioned = others and all(split_unit(word)[1] for word in others)  # 404 Not Found
         return few and bool(captioned or (named and {*named, *others} == {*words}))
     if not numbers or (few and (len(words) > 1 or re.search(r"\D\d", "".join(words)))):
         return bool(words)

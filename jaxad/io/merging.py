@@ -10,19 +10,8 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import clock
-from jaxad.io.clock import (
-    CONFIRMING_TIMES,
-    HOUR,
-    PER_SECOND,
-    Axis,
-    Rows,
-    State,
-    Ticks,
-    may_repeat,
-    steps_within,
-)
+from jaxad.io.clock import CONFIRMING_TIMES, HOUR, PER_SECOND, Axis, Rows, State, Ticks
 from jaxad.io.schema import Schema, rows_by_code
-from jaxad.io.units import step_text
 from jaxad.notes import Note
 
 # A long table may fill this many cells, or beyond the second number this many for each reading.
@@ -52,12 +41,17 @@ class Merger:
         return np.array([name in self.schema.states for name in self.schema.channels])
 
     @property
+    def _size(self) -> float | None:
+        """The length of a step. Without one, each time is a step."""
+        return self.resample or self.alignment
+
+    @property
     def _usual(self) -> float:
-        return (self.resample or self.alignment or self.schema.step or 1) * PER_SECOND
+        return (self._size or self.schema.step or 1) * PER_SECOND
 
     def steps(self, ticks: Ticks) -> Ticks:
         """The time of the step that each reading belongs to."""
-        if not (step := self.resample or self.alignment):
+        if not (step := self._size):
             return ticks
         size = round(step * PER_SECOND)
         # Series that are polled on the minute come a little early or late, so take the nearest.
@@ -65,10 +59,10 @@ class Merger:
 
     def notes(self, rows: Rows) -> list[Note]:
         """What merging does to such rows."""
-        if not (step := self.resample or self.alignment):
+        if not (step := self._size):
             return []
         where = "from its time on" if self.resample else "around its time"
-        how = f"each row is the mean of the {step_text(step, self.schema.timed)} {where}"
+        how = f"each row is the mean of the {clock.step_text(step, self.schema.timed)} {where}"
         if rows.channel is None or not self.alignment:
             return [Note("rows were resampled", detail=how)]
         how += ", and a series without a reading there keeps its last value; see --resample="
@@ -89,7 +83,7 @@ class Merger:
         if not count:
             return state, rows.take(slice(0)), notes
         rows = self._merged(state, rows.take(slice(count)), steps[:count], notes)
-        if step := self.resample or self.alignment:
+        if step := self._size:
             rows = rows._replace(text=axis.texts(rows.ticks, step))
         if not last:
             scored = clock.with_times(state.get("scored", clock.NO_SPANS), rows.ticks, self._usual)
@@ -111,7 +105,7 @@ class Merger:
         """The tick and the text of the latest step that is open, if one is."""
         if not state.get("open"):
             return None
-        rows, step = Rows(**state["open"]), self.resample or self.alignment
+        rows, step = Rows(**state["open"]), self._size
         steps = self.steps(rows.ticks)
         at = int(np.searchsorted(steps, self._confirmed(steps)))
         text = axis.texts(steps[at : at + 1], step)[0] if step else rows.text[at]
@@ -153,8 +147,10 @@ class Merger:
 
     def _complete(self, state: State, rows: Rows, steps: Ticks, newest: float, axis: Axis) -> int:
         """How many of the rows belong to steps for which no more readings are expected."""
-        opened = newest = self._confirmed(steps[steps <= newest])
         state["awaited"], patience = None, 0.0
+        if steps[0] == steps[-1]:  # The only step stays open.
+            return 0
+        opened = newest = self._confirmed(steps[steps <= newest])
         if rows.channel is not None:
             presence = state.get("presence", np.ones(len(self._is_state)))
             reached = np.where(presence > 0.5, np.nextafter(steps[0], -np.inf), np.inf)
@@ -164,14 +160,13 @@ class Merger:
                 patience = max(_PATIENCE * PER_SECOND, _FEWEST_STEPS * self._usual)
             reached[reached < newest - patience - self._usual / 2] = np.inf
             # Only where a step takes the mean of many readings may a series have more for it.
-            opened = min(
-                newest, reached.min() if self.resample else np.nextafter(reached.min(), np.inf)
-            )
+            slowest = reached.min()
+            opened = min(newest, slowest if self.resample else np.nextafter(slowest, np.inf))
             if waiting := len(np.unique(steps[(steps >= opened) & (steps < newest)])):
                 state["awaited"] = [waiting, int(reached.argmin())]
         # An hour that may come twice is merged whole, as it is in a file that is sorted by time.
         for tick in (newest, newest - patience) if axis.kind == "M" and axis.zone is None else ():
-            if may_repeat(tick):
+            if clock.may_repeat(tick):
                 opened = min(opened, self.steps(np.array([tick // HOUR * HOUR]))[0])
         return int(np.searchsorted(steps, opened))
 
@@ -185,7 +180,7 @@ class Merger:
             cells = row * width + rows.channel
             order = np.argsort(cells, kind="stable")
             filled, edges = np.unique(cells[order], return_index=True)
-            if len(filled) < len(cells) and not (self.resample or self.alignment):
+            if len(filled) < len(cells) and not self._size:
                 kind = "readings of one series at one time were averaged"
                 notes.append(Note(kind, detail="see --name_column="))
             values = np.full((len(ticks) + 1, width), np.nan)  # Row 0 is what came before.
@@ -219,27 +214,27 @@ def _averaged(values: np.ndarray, starts: np.ndarray, is_state: np.ndarray) -> n
     return np.where(is_state, values[np.append(starts[1:], len(values)) - 1], means)
 
 
-def alignment(rows: Rows, axis: Axis, allows_gaps: bool) -> float | None:
-    """The step on which a long table's series can meet, or None if they share their times.
-
-    If it `allows_gaps`, series that all keep to one grid share their times, however many they miss.
-    """
+def alignment(rows: Rows, axis: Axis, schema: Schema) -> float | None:
+    """The step on which a long table's series can meet, or None if they share their times."""
+    if rows.channel is None or schema.on_grid:
+        return None
     shared: list[Any] = []
     steps = []
     for _, index in rows._replace(stretch=None).runs()[:20]:
         part = rows.take(index)
-        series = rows_by_code(np.asarray(part.channel, int))
+        series = rows_by_code(part.channel)
         densest = pd.Index(part.ticks[max(series, key=len, default=slice(0))])
         met = pd.Index(part.ticks).isin(densest)
         within = (part.ticks >= densest.min()) & (part.ticks <= densest.max())
         shared += [met[one][within[one]].mean() for one in series if within[one].any()]
-        own = (steps_within(part.ticks, [one]) for one in series)
+        own = (np.diff(part.ticks[one]) for one in series)
         steps += [np.median(one[one > 0]) / PER_SECOND for one in own if (one > 0).any()]
     if not steps or np.mean(shared) > 0.9:
         return None
     step = float(np.quantile(steps, 0.5, method="lower"))
     size, known = round(step * PER_SECOND), rows.ticks[~np.isnan(rows.ticks)]
-    if allows_gaps and size and not ((known - known[0]) % size).any():
+    # Series that all keep to one grid share their times, however many they miss.
+    if schema.version > 2 and size and not ((known - known[0]) % size).any():
         return None
     if not axis.timed:
         return max(float(f"{step:.2g}"), 1 / PER_SECOND)

@@ -14,6 +14,7 @@ from jaxad.io.schema import MAX_CHANNELS, Schema, check_channels
 NONE = "none"
 # If one of these is `none` in training, it is for later tables too.
 SWITCHED = ("time_column", "label_column", "name_column", "group_column", "units")
+_LISTS = ("ignore", "columns", "na_values", "counters")
 _OTHER_COLUMNS = 10  # room for times, labels and indexes, before it is known which they are
 _ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -79,59 +80,9 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for name, given in vars(self).items():
-            if isinstance(given, np.bool_):
-                self._set(name, bool(given))
-        for name in ("ignore", "columns", "na_values", "counters"):
-            given = NONE if getattr(self, name) is False else getattr(self, name)
-            given = str(given) if isinstance(given, int | float) else given
-            items = _split(given) if isinstance(given, str) else () if given is None else given
-            self._set(name, tuple(str(item).strip() for item in items if str(item).strip()))
-        for name in ("time_column", "label_column", "anomaly_label"):
-            if getattr(self, name) is not None:
-                self._set(
-                    name, str(getattr(self, name)).strip() or NONE * (name != "anomaly_label")
-                )
-        self._tidy_reshaping()
-        if self.delimiter is not None:
-            delimiter = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
-            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
-                raise JaxadError(f"--delimiter={delimiter} must be one character, tab or space")
-            self._set("delimiter", delimiter)
-        if self.day_first not in (None, True, False):
-            if (answer := _ANSWERS.get(str(self.day_first).lower())) is None:
-                raise JaxadError(f"--day_first={self.day_first} must be true or false")
-            self._set("day_first", answer)
-        if self.decimal not in (None, ".", ","):
-            raise JaxadError(f"--decimal={self.decimal} must be a point or a comma")
-        if self.header_row is not None:
-            row = str(self.header_row).strip().lower()
-            if row != NONE and not row.isdecimal():
-                raise JaxadError(f"--header_row={row} must be a line number, or none")
-            self._set("header_row", 0 if row == NONE else int(row))
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)  # Unlike a lookup, this refuses codecs such as zlib.
-                self._set("encoding", codecs.lookup(self.encoding).name)
-            except LookupError:
-                raise JaxadError(
-                    f"--encoding={self.encoding} is not known; try utf-8, utf-16 or cp1252"
-                ) from None
-
-    def _tidy_reshaping(self) -> None:
-        """Hold each of these as text, which can be saved as JSON and given again."""
-        for name in ("name_column", "value_column", "group_column", "resample", "start", "stop"):
-            given = getattr(self, name)
-            if isinstance(given, list | tuple):
-                given = ",".join(map(str, given))
-            self._set(name, None if given is None else str(given).strip() or None)
-        for name in ("sentinels", "units"):
-            given = str(getattr(self, name) or "").lower()
-            off = given == NONE or getattr(self, name) is False or _ANSWERS.get(given) is False
-            if not off and given not in ("", "auto", *_ANSWERS):
-                cure = "; name your own codes with --na_values=" * (name == "sentinels")
-                raise JaxadError(f"--{name}={given} must be none, or left out{cure}")
-            self._set(name, NONE if off else None)
-        self._set("exclude", _ranges(self.exclude))
+            given = bool(given) if isinstance(given, np.bool_) else given
+            if given is not None or name in (*_LISTS, "exclude"):
+                object.__setattr__(self, name, _tidied(name, given))
 
     def is_off(self, name: str) -> bool:
         """Whether an option was given as `none`."""
@@ -158,12 +109,56 @@ class ReadOptions:
         remembered: dict[str, Any] = {
             name: NONE for name in expect.turned_off if name in SWITCHED and not getattr(self, name)
         }
-        if expect.na_values:
-            remembered["na_values"] = (*self.na_values, *expect.na_values)
-        return replace(self, **remembered) if remembered else self
+        words = tuple(dict.fromkeys((*self.na_values, *expect.na_values)))
+        return replace(self, na_values=words, **remembered)
 
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
+
+def _tidied(name: str, given: Any) -> Any:
+    """An option in its one form, which can be saved as JSON and given again."""
+
+    def refused(why: str) -> JaxadError:
+        return JaxadError(f"--{name}={given} {why}")
+
+    if name in _LISTS:
+        given = NONE if given is False else () if given is None else given
+        items = _split(str(given)) if isinstance(given, str | int | float) else given
+        return tuple(str(item).strip() for item in items if str(item).strip())
+    text = (",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)).strip()
+    word = text.lower()
+    match name:
+        case "exclude":
+            return _ranges(given)
+        case "time_column" | "label_column":
+            return text or NONE
+        case "sentinels" | "units":
+            if word not in ("", "auto", NONE, *_ANSWERS):
+                cure = "; name your own codes with --na_values=" * (name == "sentinels")
+                raise refused(f"must be none, or left out{cure}")
+            return NONE if word == NONE or _ANSWERS.get(word) is False else None
+        case "delimiter":
+            given = _DELIMITER_NAMES.get(word, given)
+            if len(given) != 1 or not given.isascii() or given in '"\r\n':
+                raise refused("must be one character, tab or space")
+        case "day_first":
+            if word not in _ANSWERS:
+                raise refused("must be true or false")
+            return _ANSWERS[word]
+        case "decimal":
+            if given not in (".", ","):
+                raise refused("must be a point or a comma")
+        case "header_row":
+            if word != NONE and not word.isdecimal():
+                raise refused("must be a line number, or none")
+            return 0 if word == NONE else int(word)
+        case "encoding":
+            try:
+                "".encode(given)  # Unlike a lookup, this refuses codecs such as zlib.
+            except LookupError:
+                raise refused("is not known; try utf-8, utf-16 or cp1252") from None
+            return codecs.lookup(given).name
+        case _ if name not in ("sheet", "time_format"):
+            return text or None
+    return given
 
 
 def _ranges(given: Any) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxad.errors import JaxadError
-from jaxad.io import units
 from jaxad.io.cells import (
     GAP_WORDS,
     NO_GAPS,
@@ -20,9 +20,12 @@ from jaxad.io.cells import (
     Number,
     Undecided,
     code_of,
+    duration,
+    factor,
     fold,
     quoted,
     read_number,
+    split_unit,
     state_of,
 )
 from jaxad.io.column_names import listed, suggests
@@ -66,23 +69,22 @@ def number_in(cell: Any, gaps: Gaps, unit: Unit) -> Number | None:
         return number if unit.bare == 1 else number._replace(scale=unit.bare)
     if unit.name is None:
         return None
-    if unit.name == "s" and (seconds := units.duration(word)) is not None:
+    if unit.name == "s" and (seconds := duration(word)) is not None:
         return Number(seconds)
-    digits, own = units.split_unit(cell)
-    if own and (scale := units.factor(own, unit.name)) and (number := read_number(digits.strip())):
+    digits, own = split_unit(cell)
+    if own and (scale := factor(own, unit.name)) and (number := read_number(digits.strip())):
         return number._replace(scale=scale) if unit.converted else number
     return read_number(word.removesuffix(unit.name.casefold()).rstrip())
 
 
 def plain_numbers(cells: pd.Series | np.ndarray, gaps: Gaps) -> Float[np.ndarray, "..."]:
     """Floats of a numeric column or array, copied only if they must change."""
-    kept = cells.dtype if cells.dtype in (np.float32, np.float64) else np.dtype(float)
     if isinstance(cells.dtype, np.dtype):
-        values = np.asarray(cells, kept)
+        values = np.asarray(cells, np.float32 if cells.dtype.char == "f" else float)
     else:
         values = pd.Series(cells).to_numpy(float, na_value=np.nan)
     if gaps.numbers:
-        return np.where(np.isin(values, np.array(gaps.numbers, kept)), np.nan, values)
+        return np.where(np.isin(values, np.array(gaps.numbers, values.dtype)), np.nan, values)
     return values
 
 
@@ -146,7 +148,8 @@ class Converter:
         self._schema, self._options = schema, options
         self._cure = ", or --ignore= the column" if is_first else ""
         self.gaps = Gaps(options.na_values, long=bool(schema.name_columns))
-        self._worded = {schema.positions[name] for name in (*schema.states, *schema.units)}
+        # The channels whose cells have needed the full rules.
+        self.worded = {schema.positions[name] for name in (*schema.states, *schema.units)}
         self._proven: set[str] = set()
         self._own_signs: dict[str, set[str]] = {}
         self._units: dict[str, Unit] = {}
@@ -159,23 +162,23 @@ class Converter:
         self, grid: Grid, columns: list[Column], notes: list[Note]
     ) -> Float[np.ndarray, "time channel"]:
         """A stream's rows. A call for each channel would cost more than scoring them does."""
-        usual = [i for i in range(len(columns)) if i not in self._worded]
-        plain = self._plain(grid, [columns[i] for i in usual])
-        if plain is not None and not self._worded:
-            return plain.T
+        if not self.worded and (plain := self.plain(grid, columns)) is not None:
+            return plain
+        usual = [i for i in range(len(columns)) if i not in self.worded]
+        plain = self.plain(grid, [columns[i] for i in usual])
         values = np.empty((grid.rows, len(columns)))
-        others = list(range(len(columns)) if plain is None else self._worded)
+        others = list(range(len(columns)) if plain is None else self.worded)
         parts = [Part(self._schema.channels[i], columns[i]) for i in others]
         values[:, others] = np.transpose(self(grid, parts, notes))
         if plain is None:  # A channel that had a word will have more.
-            self._worded.update(i for i in usual if self._plain(grid, [columns[i]]) is None)
+            self.worded.update(i for i in usual if self.plain(grid, [columns[i]]) is None)
         else:
-            values[:, usual] = plain.T
+            values[:, usual] = plain
         return values
 
-    def _plain(self, grid: Grid, columns: list[Column]) -> Float[np.ndarray, "column time"] | None:
+    def plain(self, grid: Grid, columns: list[Column]) -> Float[np.ndarray, "time column"] | None:
         """A few cells at once, if `float` agrees with the full rules on them all."""
-        cells = [cell for column in columns for cell in column]
+        cells = list(itertools.chain.from_iterable(columns))
         kinds = set(map(type, cells))
         if kinds == {str}:
             text, sign = "".join(cells), self.decimal or grid.decimal
@@ -189,7 +192,7 @@ class Converter:
         elif not all(map(_is_real, kinds)):
             return None
         with contextlib.suppress(ValueError, OverflowError):
-            values = np.array(cells, float).reshape(len(columns), -1)
+            values = np.array(cells, float).reshape(len(columns), -1).T
             return plain_numbers(values, self.gaps) if self.gaps.numbers else values
         return None
 
@@ -204,7 +207,7 @@ class Converter:
             # 1.2K can follow any bare number but a temperature, in which it would be kelvin.
             unit = self._schema.units.get(name, None if suggests(name, "heat") else "")
             converted = not self._options.is_off("units")
-            bare = converted and name in self._schema.multiples and units.factor("", unit or "")
+            bare = converted and name in self._schema.multiples and factor("", unit or "")
             self._units[name] = Unit(unit, bare or 1.0, converted)
         return self._units[name]
 
@@ -217,8 +220,8 @@ class Converter:
             if not real or grid.lines is not None or any(map(str.isdecimal, states)):
                 return self._states(part, states, notes)
         takes_truths = bool(states) or schema.truths is None or name in schema.truths
-        if few and (plain := self._plain(grid, [cells])) is not None:
-            values = plain[0]
+        if few and (plain := self.plain(grid, [cells])) is not None:
+            values = plain[:, 0]
         elif is_numeric(cells) and (takes_truths or cells.dtype.kind != "b"):
             values = plain_numbers(cells, self.gaps)
         elif not few and cells.dtype.kind == "m":
@@ -250,14 +253,14 @@ class Converter:
         spelt = [number for number in words.numbers if number is not _GAP]
         if self._schema.truths is None:  # Until training has shown it, the cells themselves must.
             takes_truths = all(number.value in (0, 1) for number in spelt)
-        wrong = [
-            code
-            for code, number in enumerate(found)
-            if not number
-            or (not takes_truths and number.value in (0, 1) and _is_truth(cells[code]))
-        ]
+        wrong = [code for code, number in enumerate(found) if not number]
+        if not takes_truths:
+            binary = (
+                code for code, number in enumerate(found) if number and number.value in (0, 1)
+            )
+            wrong = sorted(wrong + [code for code in binary if fold(str(cells[code])) in TRUTHS])
         if wrong:
-            count, own = int(np.isin(codes, wrong).sum()), units.split_unit(cells[wrong[0]])[1]
+            count, own = int(np.isin(codes, wrong).sum()), split_unit(cells[wrong[0]])[1]
             why = "is not a number: if it means no reading, give it to --na_values="
             if unit.name and own and own != unit.name:
                 why = f"is in {own}, which does not convert to the column's {unit.name}: mend it"
@@ -293,10 +296,6 @@ class Converter:
 @functools.cache
 def _is_real(kind: type) -> bool:
     return kind is type(None) or (issubclass(kind, numbers.Real) and kind is not bool)
-
-
-def _is_truth(cell: Any) -> bool:
-    return fold(str(cell)) in TRUTHS
 
 
 def _units_note(name: str, unit: Unit) -> Note:

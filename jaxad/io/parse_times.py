@@ -1,12 +1,13 @@
 """A column of times, however it is spelt."""
 
 import contextlib
-import dataclasses
 import functools
+import itertools
 import re
 import warnings
 import zoneinfo
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxad.errors import JaxadError
 from jaxad.io.cells import (
     CLOCK,
     GAP_WORDS,
+    GAPS,
     MOMENT,
     MONTHS,
     REWRITES,
@@ -29,7 +31,7 @@ from jaxad.io.cells import (
     quoted,
     read_number,
 )
-from jaxad.io.grid import TEXT, as_text, row_number
+from jaxad.io.grid import TEXT, Column, Grid, as_text, cell_text, place_of
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import proven_signs, sole
 from jaxad.io.schema import Schema
@@ -39,8 +41,9 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH_SECONDS = (3e8, 4.2e9)
 _SHORT_YEAR = re.compile(r"\d\d?-\d\d?-\d\d(?!\d)")
 _DAYS_1900_TO_1970 = 25_569  # as a spreadsheet counts them
-_EPOCH = datetime(1970, 1, 1)
 _MOST_FAILURES = 20
+_NOTHING_KNOWN = Schema(())
+_CURE = ": check --day_first=, or set --time_format= or --time_column=none"
 # CST and IST are left out, since each names several zones. CST beside CDT is added below.
 _ZONE_HOURS = {
     **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
@@ -62,8 +65,8 @@ Place = Callable[[int], str]
 
 
 class Times(NamedTuple):
-    time: pd.Index | None  # None if the text was not understood
-    text: pd.Index
+    time: Any  # an Index, or an array of a stream's few datetimes; None if not understood
+    text: Any
     day_first: bool | None = None  # if the order mattered
     year_first: bool = False  # as in 24-03-01
     since_1970: bool = False  # whether they were such numbers, and so are in UTC
@@ -93,27 +96,26 @@ def parse_times(column: Any, day_first: bool | None = None) -> pd.DatetimeIndex:
         Timestamp('2025-03-28 10:00:00')
     """
     time, text, *_ = read_times([pd.Series(column)], day_first=day_first)
-    if not isinstance(time, pd.DatetimeIndex):
-        if row := next((i + 1 for i, cell in enumerate(text) if cell), 0):
-            raise JaxadError(_unreadable(row_number(row - 1), text[row - 1]))
-        return pd.DatetimeIndex([pd.NaT] * len(text))
-    return time
+    if isinstance(time, pd.DatetimeIndex):
+        return time
+    for row in np.flatnonzero(text != ""):
+        raise _unreadable(place_of(row), text[row])
+    return pd.DatetimeIndex([pd.NaT] * len(text))
 
 
 def read_times(
     columns: Sequence[pd.Series],
     time_format: str | None = None,
     day_first: bool | None = None,
-    hint: bool | None = None,
-    place: Place = row_number,
-    year_first: bool = False,
-    short_years: bool = True,
+    known: Schema = _NOTHING_KNOWN,
+    place: Place = place_of,
 ) -> Times:
-    """From one column, or a date and a time of day. `hint` and `year_first` settle only doubts.
-
-    Without `short_years`, dates such as 24-03-01 are not understood.
-    """
-    text = _joined(columns)
+    """From one column, or a date and a time of day. What is `known` settles only doubts."""
+    text, year_first = as_text(columns[0]), known.year_first
+    if columns[1:]:
+        clock = as_text(columns[1]).array
+        text = (text.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
+    text = text.reset_index(drop=True)
     shown = pd.Index(text).rename(None)
     if len(columns) == 1 and columns[0].dtype.kind in "Mm":
         return Times(pd.Index(columns[0]).rename(None), shown)
@@ -126,21 +128,24 @@ def read_times(
         time = _formatted(text, time_format)
     elif numeric or time_format:
         time = _from_numbers(text, time_format)
-    elif not short_years and _SHORT_YEAR.match(text.iloc[filled.argmax()]):
+    elif known.legacy and _SHORT_YEAR.match(text.iloc[filled.argmax()]):
         return Times(None, shown)
     else:
-        dates = read_dates(text)
-        if day_first is None and _has_year_first(dates, year_first, hint):
+        dates = _read_dates(text)
+        if day_first is None and _has_year_first(dates, known):
             time, year_first = dates.year_first, True
         else:
-            (time, order), year_first = _in_order(dates, day_first, hint, text, place), False
+            (time, order), year_first = (
+                _in_order(dates, day_first, known.day_first, text, place),
+                False,
+            )
         if time.isna().all() and day_first is None:
-            time = read_clock(text)
+            time = _read_clock(text)
     if (unread := filled & time.isna()).any():
         if time_format is None and day_first is None and not time.notna().any():
             return Times(None, shown)
         row = int(unread.argmax())
-        raise JaxadError(_unreadable(place(row), shown[row]))
+        raise _unreadable(place(row), shown[row])
     counted = time_format in _PER_SECOND or (numeric and not time_format and not _is_compact(text))
     return Times(time.rename(None), shown, order, year_first, counted and time.dtype.kind == "M")
 
@@ -155,23 +160,8 @@ def is_epoch(numbers: np.ndarray) -> str | None:
     return None
 
 
-def join_date_and_clock(date: str, clock: str) -> str:
-    return f"{date.strip().removesuffix(' 00:00:00')} {clock.strip()}".strip()
-
-
-def _joined(columns: Sequence[pd.Series]) -> pd.Series:
-    text = as_text(columns[0]).reset_index(drop=True)
-    if len(columns) == 1:
-        return text
-    clock = as_text(columns[1]).reset_index(drop=True)
-    return (text.str.removesuffix(" 00:00:00") + " " + clock).str.strip()
-
-
-def _unreadable(place: str, cell: str) -> str:
-    return (
-        f"{place}: {quoted(cell)} cannot be read as a time like the others:"
-        " check --day_first=, or set --time_format= or --time_column=none"
-    )
+def _unreadable(place: str, cell: str, cure: str = _CURE) -> JaxadError:
+    return JaxadError(f"{place}: {quoted(cell)} cannot be read as a time like the others{cure}")
 
 
 def _formatted(text: pd.Series, time_format: str) -> pd.Index:
@@ -187,7 +177,7 @@ def _formatted(text: pd.Series, time_format: str) -> pd.Index:
 def _from_numbers(text: pd.Series, unit: str | None) -> pd.Index:
     """Times since 1970 and 20240301 become dates; other numbers stay numbers."""
     if unit is None and _is_compact(text):
-        compact = read_dates(text).day_first
+        compact = _read_dates(text).day_first
         if compact.notna().sum() == text.notna().sum():
             return compact
     numbers = _numbers(text)
@@ -225,7 +215,7 @@ def _numbers(text: pd.Series) -> pd.Series:
     return pd.Series([n.given(sign or n.sign) if n else np.nan for n in numbers])
 
 
-def _has_year_first(dates: Dates, hint: bool, day_first: bool | None) -> bool:
+def _has_year_first(dates: Dates, known: Schema) -> bool:
     """Whether dates such as 24-03-01 lie closest together when read with the year first."""
     if dates.year_first is None:
         return False
@@ -234,9 +224,10 @@ def _has_year_first(dates: Dates, hint: bool, day_first: bool | None) -> bool:
         return time.isna().sum(), (time.max() - time.min()).days if time.notna().any() else 0
 
     own, other = fit(dates.year_first), min(fit(dates.day_first), fit(dates.month_first))
-    if hint or day_first is not None:  # Training has settled it, unless the dates are impossible.
-        return own[0] <= other[0] if hint else own[0] < other[0]
-    return own < other
+    # Training has settled it, unless the dates are impossible.
+    if known.year_first:
+        return own[0] <= other[0]
+    return own < other if known.day_first is None else own[0] < other[0]
 
 
 def _in_order(
@@ -277,34 +268,32 @@ class _Parts:
         self._groups = pc.extract_regex(text, pattern)
         self.matched: Mask = self._groups.is_valid().to_numpy(zero_copy_only=False)
 
-    def words(self, name: str) -> tuple[list[str], Numbers]:
-        encoded = pc.struct_field(self._groups, name).fill_null("").dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    def read(self, name: str, meaning: Callable[[str], Any], kind: type = int) -> np.ndarray:
+        """What a group means in each row. It has few different words, and each is read once."""
+        words = pc.struct_field(self._groups, name).fill_null("").dictionary_encode()
+        meanings = np.array(list(map(meaning, words.dictionary.to_pylist())), kind)
+        return meanings[words.indices.to_numpy()]
 
-    def numbers(self, name: str) -> tuple[Numbers, Numbers]:
-        """A group's value, and how many digits spelt it: none, for a month's name."""
-        words, codes = self.words(name)
-        values = [int(w[:9] or 0) if not w.isalpha() else MONTHS.index(w[:3]) + 1 for w in words]
-        digits = [0 if word.isalpha() else len(word) for word in words]
-        return np.array(values, int)[codes], np.array(digits, int)[codes]
-
-    def has(self, name: str, start: str) -> Mask:
-        words, codes = self.words(name)
-        return np.array([word.startswith(start) for word in words], bool)[codes]
+    def numbers(self, *names: str) -> list[Numbers]:
+        return [self.read(name, _number_or_month) for name in names]
 
     def clock(self) -> tuple[np.ndarray, Numbers, Mask]:
         """The time of day, its hour, and whether it is possible."""
-        hour, minute, second = (self.numbers(name)[0] for name in ("hour", "minute", "seconds"))
-        morning, evening = self.has("half", "a"), self.has("half", "p")
-        possible = (minute < 60) & (second <= 60) & ~(morning & (hour > 12))
-        hour = np.where(morning | evening, hour % 12 + 12 * evening, hour)
+        hour, minute, second = self.numbers("hour", "minute", "seconds")
+        half = self.read("half", lambda word: {"a": 0, "p": 12}.get(word, -1))
+        possible = (minute < 60) & (second <= 60) & ~((half == 0) & (hour > 12))
+        hour = np.where(half < 0, hour, hour % 12 + half)
         fraction = pc.struct_field(self._groups, "fraction").fill_null("")
         micro = pc.utf8_slice_codeunits(pc.utf8_rpad(fraction, 6, "0"), 0, 6).cast(pa.int64())
         total = ((hour * 60 + minute) * 60 + second) * 10**6 + micro.to_numpy()
         return total.astype("timedelta64[us]"), hour, possible & self.matched
 
 
-def read_dates(cells: pd.Series) -> Dates:
+def _number_or_month(word: str) -> int:
+    return MONTHS.index(word[:3]) + 1 if word.isalpha() else int(word[:9] or 0)
+
+
+def _read_dates(cells: pd.Series) -> Dates:
     """`cells` is trimmed text in which a gap is null."""
     text = _arrow(cells)
     try:
@@ -320,37 +309,44 @@ def read_dates(cells: pd.Series) -> Dates:
         for pattern, replacement in REWRITES:
             text = pc.replace_substring_regex(text, pattern, replacement)
         parts = _Parts(text, MOMENT)
-    (one, digits), (two, middle_digits), (three, last_digits) = map(
-        parts.numbers, ("first", "second", "third")
+    names = ("first", "second", "third")
+    one, two, three = parts.numbers(*names)
+    digits, middle_digits, last_digits = (
+        parts.read(n, lambda w: len(w) * w.isdecimal()) for n in names
     )
     clock, hour, possible = parts.clock()
     long_year = digits == 4
     possible &= (hour <= 24) & (long_year | (last_digits > 1))
-    offsets, zoned = _offsets(parts)
+    # Each row's minutes ahead of UTC, if it tells them.
+    hours = _ZONE_HOURS | ({"cst": -6} if pc.any(pc.match_substring(text, "cdt")).as_py() else {})
+    named = parts.read("zone", lambda zone: 60 * hours.get(zone, np.nan), float)
+    offsets = np.where(np.isnan(stated := parts.read("offset", _minutes, float)), named, stated)
 
     def reading(day_first: bool, year_first: Mask) -> pd.DatetimeIndex:
         year = np.where(year_first, one, three)
-        year = np.where(np.where(year_first, digits, last_digits) == 4, year, _century(year) + year)
+        year = np.where(np.where(year_first, digits, last_digits) == 4, year, full_year(year))
         month_second = year_first | (middle_digits == 0) | ((digits > 0) & day_first)
         month = np.where(month_second, two, one)
         day = np.where(year_first, three, np.where(month_second, one, two))
         start = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
         date = start.astype("datetime64[D]") + (day - 1) * _DAY
         real = possible & (month >= 1) & (month <= 12) & (date.astype("datetime64[M]") == start)
-        return _localised(np.where(real, date + clock, _NAT), offsets, zoned)
+        return _localised(np.where(real, date + clock, _NAT), offsets)
 
+    mark = parts.read("mark", str.strip, str)
     # In 24-03-01 the year could be at either end.
-    short = (digits == 2) & (middle_digits > 0) & (last_digits == 2) & parts.has("mark", "-")
+    short = (digits == 2) & (middle_digits > 0) & (last_digits == 2) & (mark == "-")
     by_year = reading(True, long_year | short) if short.any() else None
-    dotted = bool(parts.has("mark", ".").any())
+    dotted = bool((mark == ".").any())
     return Dates(reading(True, long_year), reading(False, long_year), dotted, by_year)
 
 
-def _century(year: Numbers) -> Numbers:
-    return np.where(year < 69, 2000, 1900)
+def full_year(year: Any) -> Any:
+    """The year that two digits stand for, as `strptime` has it."""
+    return year + np.where(year < 69, 2000, 1900)
 
 
-def read_clock(cells: pd.Series) -> pd.TimedeltaIndex:
+def _read_clock(cells: pd.Series) -> pd.TimedeltaIndex:
     """Times of day, or durations, that come without a date."""
     parts = _Parts(_folded(_arrow(cells)), CLOCK)
     clock, _, possible = parts.clock()
@@ -368,17 +364,6 @@ def _folded(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, r"\s\s+", " ")
 
 
-def _offsets(parts: _Parts) -> tuple[Numbers, Mask]:
-    """Each row's minutes ahead of UTC, and whether the row tells them."""
-    zones, zone_codes = parts.words("zone")
-    hours = _ZONE_HOURS | ({"cst": -6} if "cdt" in zones else {})
-    named = np.array([hours.get(zone, np.nan) * 60 for zone in zones], float)[zone_codes]
-    offsets, offset_codes = parts.words("offset")
-    stated = np.array(list(map(_minutes, offsets)), float)[offset_codes]
-    minutes = np.where(np.isnan(stated), named, stated)
-    return np.nan_to_num(minutes).astype(int), ~np.isnan(minutes)
-
-
 def _minutes(offset: str) -> float:
     if not offset:
         return np.nan
@@ -387,16 +372,13 @@ def _minutes(offset: str) -> float:
     return np.nan if minutes >= 24 * 60 else -minutes if offset[0] == "-" else minutes
 
 
-def _localised(local: np.ndarray, offsets: Numbers, has_zone: Mask) -> pd.DatetimeIndex:
-    if not (has_zone & ~np.isnat(local)).any():
+def _localised(local: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
+    """Instants in the zone that gives each the offset it was spelt with. If none does, in UTC."""
+    if (np.isnan(offsets) | np.isnat(local)).all():
         return pd.DatetimeIndex(local)
     # Among rows with a zone, one without it is no known instant.
-    utc = np.where(has_zone, local - offsets.astype("timedelta64[m]"), _NAT)
-    return _in_spelt_zone(pd.DatetimeIndex(utc).tz_localize(UTC), offsets)
-
-
-def _in_spelt_zone(utc: pd.DatetimeIndex, minutes: np.ndarray) -> pd.DatetimeIndex:
-    """Instants in the zone that gives each the offset it was spelt with. If none does, in UTC."""
+    minutes = np.nan_to_num(offsets).astype(int)
+    utc = pd.DatetimeIndex(local - minutes.astype("m8[m]"), tz=UTC).where(~np.isnan(offsets))
     known = np.flatnonzero(utc.notna())
     changes = np.flatnonzero(np.diff(minutes[known]))[:50]
     if not len(changes):
@@ -435,45 +417,65 @@ def zone_of(name: str | None) -> tzinfo | None:
         raise JaxadError(f"the time zone {name} is not known here: install tzdata") from None
 
 
-def training_zone(times: Times | None) -> str | None:
-    """What a schema keeps of its table's zone. Times on a wall clock have none."""
-    zone = UTC if times and times.since_1970 else getattr(times and times.time, "tz", None)
-    return zone_name(zone)
-
-
-def later_times(
-    columns: list[pd.Series], options: ReadOptions, earlier: Schema, place: Place = row_number
-) -> Times:
-    """Times, read with what the first table showed about their spelling and zone."""
-    times = None
-    hints = (options.day_first, earlier.day_first, place, earlier.year_first, not earlier.legacy)
-    if options.time_format is None and earlier.time_format:
-        with contextlib.suppress(JaxadError):  # This file may spell its times in a usual way.
-            times = read_times(columns, earlier.time_format, *hints)
-    times = times or read_times(columns, options.time_format, *hints)
-    # One zone throughout keeps a time's spelling the same in every file, block and line.
-    zone, time = zone_of(earlier.zone), times.time
-    if zone and times.since_1970 and zone != UTC:
-        time = pd.DatetimeIndex(time).tz_localize(UTC)
-    if zone and getattr(time, "tz", None) and columns[0].dtype.kind != "M":
-        return times._replace(time=pd.DatetimeIndex(time).tz_convert(zone))
-    return times
-
-
 class TimeReader:
-    """Reads a stream's times one by one, giving None for what it cannot read.
-
-    The full rules take milliseconds, so it looks for a quick way that agrees with them.
-    """
+    """Reads one source's times, with what training and its own earlier rows showed about them."""
 
     def __init__(self, schema: Schema, options: ReadOptions) -> None:
-        self._schema, self._options = schema, options
+        self._known, self._options, self._zone = schema, options, zone_of(schema.zone)
+        self._has_times = self._has_order = False
         self._quick: Callable[[str], Any] | None = None
         self._latest: tuple[str, Any] = ("", None)
         self._failures = 0
-        self._zone = zone_of(schema.zone)
 
-    def __call__(self, text: str) -> Any:
+    def __call__(self, grid: Grid, columns: list[Column]) -> Times:
+        if grid.is_small:
+            return self._few(grid, columns)
+        times, known = self._column(columns, grid.place), self._known
+        if known.channels and (times.day_first is not None or times.year_first):
+            if grid.first_row and self._has_order and times.day_first != known.day_first:
+                raise JaxadError(
+                    f"from {grid.place(0)} on, the dates show that the earlier ones were misread:"
+                    f" set --day_first={str(bool(times.day_first)).lower()}"
+                )
+            self._known = replace(known, day_first=times.day_first, year_first=times.year_first)
+            self._has_order = True
+        return times
+
+    def _column(self, columns: list[pd.Series], place: Place = place_of) -> Times:
+        times, options, known, zone = None, self._options, self._known, self._zone
+        if options.time_format is None and known.time_format:
+            with contextlib.suppress(JaxadError):  # This file may spell its times in a usual way.
+                times = read_times(columns, known.time_format, options.day_first, known, place)
+        times = times or read_times(columns, options.time_format, options.day_first, known, place)
+        # One zone throughout keeps a time's spelling the same in every file, block and line.
+        time = times.time
+        if zone and times.since_1970 and zone != UTC:
+            time = time.tz_localize(UTC)
+        if zone and getattr(time, "tz", None) and columns[0].dtype.kind != "M":
+            return times._replace(time=time.tz_convert(zone))
+        return times
+
+    def _few(self, grid: Grid, columns: list[Column]) -> Times:
+        """A stream's times, one by one. Making an Index of dates would take as long as all else."""
+        texts, times = list(map(cell_text, columns[0])), []
+        if columns[1:]:
+            pairs = zip(texts, map(cell_text, columns[1]), strict=True)
+            texts = [f"{day.removesuffix(' 00:00:00')} {clock}".strip() for day, clock in pairs]
+        for row, (cell, text) in enumerate(zip(columns[0], texts, strict=True)):
+            is_time = isinstance(cell, datetime) and not columns[1:]
+            times.append(None if not text else cell if is_time else self._one(text))
+            if times[-1] is not None:
+                self._has_times = True
+            elif self._has_times and fold(text) not in GAPS:
+                raise _unreadable(grid.place(row), text, cure="")
+        kinds = {str(getattr(time, "tzinfo", "no date")) for time in times if time is not None}
+        if len(kinds) > 1 or ("no date" in kinds and None in times):
+            return self._column([pd.Series(texts)], grid.place)
+        time = pd.Index(times) if "no date" in kinds else np.array(times, object) if kinds else None
+        return Times(time, np.array(texts, object))
+
+    def _one(self, text: str) -> Any:
+        """The full rules take milliseconds, so a quick way that has agreed with them goes first."""
         if text != self._latest[0]:
             time = self._quickly(self._quick, text)
             # In a spelling that is never understood, only now and then is another try worth it.
@@ -483,60 +485,59 @@ class TimeReader:
         return self._latest[1]
 
     def _quickly(self, read: Callable[[str], Any] | None, text: str) -> Any:
-        try:
-            time = read(text) if read else None
-            if self._zone and time is not None and getattr(time, "tzinfo", None):
+        with contextlib.suppress(ValueError, OverflowError, re.error):
+            time: Any = read(text) if read else None
+            if self._zone and getattr(time, "tzinfo", None):
                 return time.astimezone(self._zone)
-        except (ValueError, OverflowError, re.error):
-            return None
-        return None if pd.isna(time) else time
+            return time if time == time else None
+        return None
 
     def _fully(self, text: str) -> Any:
         try:
-            times = later_times([pd.Series([text], dtype=TEXT)], self._options, self._schema)
-        except JaxadError:
-            return None
-        if times.time is None:
+            times = self._column([pd.Series([text], dtype=TEXT)])
+            if times.time is None:
+                return None
+            time = times.time[0]
+        except (JaxadError, NotImplementedError):  # No zone reaches beyond the year 9999.
             return None
         if times.day_first is not None:  # A day over 12 settles the order for later lines too.
-            self._schema = dataclasses.replace(self._schema, day_first=times.day_first)
-        ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, _duration]
-        ways += [
-            functools.partial(_since_1970, zone, scale)
-            for zone in (None, UTC)
-            for scale in (1, 1e3, 1e6, 1e9)
-        ]
+            self._known = replace(self._known, day_first=times.day_first)
+        ways: list[Callable[[str], Any]] = [datetime.fromisoformat, _number, _time_of_day]
+        for zone, scale in itertools.product((None, UTC), _PER_SECOND.values()):
+            ways.append(functools.partial(_since_1970, zone, scale))
         ways += [functools.partial(_strptime, spelling) for spelling in self._spellings(text)]
-        time = times.time[0]
         self._quick = next((way for way in ways if self._quickly(way, text) == time), None)
         return time
 
     def _spellings(self, text: str) -> list[str]:
-        schema, long_year = self._schema, text[:4].isdecimal()
-        if given := self._options.time_format or schema.time_format:
+        known, long_year = self._known, text[:4].isdecimal()
+        if given := self._options.time_format or known.time_format:
             return [given]
-        if not (long_year or schema.year_first) and schema.day_first is None:
+        if not (long_year or known.year_first) and known.day_first is None:
             return []  # 03/03 would agree with either order.
         with warnings.catch_warnings(action="ignore"):
-            guess = guess_datetime_format(text, bool(schema.day_first) and not long_year)
-        order = "ymd" if schema.year_first else "dmy" if schema.day_first else "mdy"
-        dates = ["%" + f"{mark}%".join(order) for mark in "-/."]
-        short = [date + clock for date in dates for clock in (" %H:%M:%S", " %H:%M", "")]
-        return [*short, *filter(None, [guess])]
+            guess = guess_datetime_format(text, bool(known.day_first) and not long_year)
+        # pandas guesses no year of two digits, and no clock with points.
+        order = "ymd" if known.year_first else "dmy" if known.day_first else "mdy"
+        dates = ["%" + f"{mark}%".join(order.replace("y", y)) for mark in "-/." for y in "yY"]
+        clocks = (" %H:%M:%S", " %H:%M", " %H.%M.%S", "")
+        return [*map("".join, itertools.product(dates, clocks)), *filter(None, [guess])]
 
 
 def _number(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
 
 
-def _duration(text: str) -> pd.Timedelta | None:
+def _time_of_day(text: str) -> pd.Timedelta | None:
+    if text[-1] in "Mm":
+        return pd.Timedelta(datetime.strptime(text, "%I:%M:%S %p") - datetime(1900, 1, 1))
     if not re.match(CLOCK, text):  # pandas would take much else for one
         return None
     return pd.Timedelta(text if text.count(":") > 1 else f"{text}:00")
 
 
 def _since_1970(zone: tzinfo | None, per_second: float, text: str) -> datetime:
-    return _EPOCH.replace(tzinfo=zone) + timedelta(seconds=float(text) / per_second)
+    return datetime(1970, 1, 1, tzinfo=zone) + timedelta(seconds=float(text) / per_second)
 
 
 def _strptime(spelling: str, text: str) -> datetime:

@@ -1,6 +1,7 @@
 """Which column is what: as the flags and the schema say, and for the rest as its cells suggest."""
 
 import dataclasses
+import functools
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,12 +12,12 @@ from jaxad.errors import JaxadError
 from jaxad.io import shapes
 from jaxad.io.cells import WHOLE, fold, quoted
 from jaxad.io.clock import Ticks
-from jaxad.io.column_names import listed, locate, require, suggests
+from jaxad.io.column_names import absent, listed, present, require, suggests
 from jaxad.io.column_roles import guess_roles
-from jaxad.io.grid import Codes, Grid, Plan, as_series, combined, distinct, is_blank
+from jaxad.io.grid import Codes, Grid, Plan, as_series, cell_text, combined, distinct, is_blank
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Part
-from jaxad.io.schema import Schema, check_series
+from jaxad.io.schema import MAX_CHANNELS, Schema, check_series
 from jaxad.io.time_parts import are_parts
 from jaxad.notes import Note
 
@@ -48,9 +49,9 @@ def find_plan(
             )
     else:
         _match(grid, plan, options, schema, ticks_in)
-    new = [i for i in plan.rest if locate([grid.names[i]], schema.columns) == [None]]
+    new = [i for i in plan.rest if absent([grid.names[i]], schema.columns)]
     new = [
-        i for i in new if not (grid.names[i].startswith("Unnamed") and is_blank(grid.columns[i]))
+        i for i in new if not grid.names[i].startswith("Unnamed") or not is_blank(grid.columns[i])
     ]
     if new and schema.channels:
         plan.notes.append(Note("extra columns were left out", detail=listed(plan.titles(new))))
@@ -67,27 +68,24 @@ def _given_plan(grid: Grid, options: ReadOptions, schema: Schema) -> Plan:
         given, known = getattr(options, flag), list(filter(None, saved))
         if options.is_off(flag):
             return []
-        whole = given and locate([given], [*grid.names, *known]) != [None]
-        wanted = (
-            known if not given else [given] if whole else list(map(str.strip, given.split(",")))
-        )
-        found = locate(wanted, grid.names)
-        if None in found and not needed and None not in locate(wanted, known):
+        wanted = [given] if given else known
+        if given and absent(wanted, [*grid.names, *known]):
+            wanted = list(map(str.strip, given.split(",")))
+        lacking = absent(wanted, grid.names)
+        if lacking and not needed and not absent(wanted, known):
             return []  # A later table can do without training's times and labels.
-        if None in found and not given:
+        if lacking and not given:
             raise JaxadError(
-                f"training had the column {wanted[found.index(None)]!r}, which this table lacks:"
+                f"training had the column {lacking[0]!r}, which this table lacks:"
                 f" add it, or name another with --{flag}="
             )
         return require(wanted, grid.names, flag)
 
-    def present(wanted: Sequence[str]) -> list[int]:
-        return [at for at in locate(list(dict.fromkeys(wanted)), grid.names) if at is not None]
-
     time = named("time_column", schema.time_columns, needed=False)
     label = named("label_column", [schema.label_column], needed=False)
     plan = Plan(grid.names, time, label, named("group_column", schema.group_columns), [], [])
-    channels, tagged = present(schema.channels or options.columns), present(schema.name_columns)
+    channels = present(schema.channels or options.columns, grid.names)
+    tagged = present(schema.name_columns, grid.names)
     is_long = bool(tagged) and len(tagged) == len(schema.name_columns)
     if schema.channels and len(channels) == len(schema.channels) and grid.named and not is_long:
         plan.channels = channels  # It is wide, whatever training was.
@@ -96,7 +94,8 @@ def _given_plan(grid: Grid, options: ReadOptions, schema: Schema) -> Plan:
         series = named("name_column", schema.name_columns)
         plan.series = tagged if series and is_long and set(series) <= set(tagged) else series
         values = named("value_column", [schema.value_column] if series else [])
-        plan.values = list(dict.fromkeys(values + present(schema.further_values) * bool(values)))
+        further = present(schema.further_values, grid.names) if values else []
+        plan.values = list(dict.fromkeys(values + further))
     if len(label) > 1 or (len(time) > 2 and not are_parts(plan.titles(time))):
         raise JaxadError(
             "--time_column takes one column, DATE,TIME, or parts with names such as"
@@ -105,9 +104,11 @@ def _given_plan(grid: Grid, options: ReadOptions, schema: Schema) -> Plan:
     fixed = {*plan.channels, *plan.keys, *plan.values}
     if shared := [i for i, count in Counter([*fixed, *time, *label]).items() if count > 1]:
         raise JaxadError(f"column {grid.names[shared[0]]!r} cannot have two roles: check the flags")
-    if clash := fixed.intersection(present(options.ignore)):
+    if clash := fixed.intersection(present(options.ignore, grid.names)):
         raise JaxadError(f"--ignore names {grid.names[min(clash)]!r}, which is needed as a channel")
-    plan.left_out = dict.fromkeys(present([*options.ignore, *schema.ignored]), "ignored")
+    plan.left_out = dict.fromkeys(
+        present([*options.ignore, *schema.ignored], grid.names), "ignored"
+    )
     return plan
 
 
@@ -125,9 +126,8 @@ def _match(
             shapes.find_shape(grid, plan, ticks_in(plan), options)
         if plan.series:
             return
-        found = locate(schema.channels, grid.names)
-        missing = [repr(n) for n, at in zip(schema.channels, found, strict=True) if at is None]
-        others = [name for position, name in enumerate(grid.names) if position not in found]
+        missing = list(map(repr, absent(schema.channels, grid.names)))
+        others = absent(grid.names, schema.channels)
         hint = f"; the other columns are {listed(others)}" if others else ""
         if grid.delimiter and not "".join(missing).isascii():
             hint += "; if names look garbled, set --encoding="
@@ -162,28 +162,71 @@ def series_parts(grid: Grid, plan: Plan, schema: Schema) -> list[Part]:
     return sorted(parts, key=lambda part: part.name)
 
 
+def channel_parts(
+    grid: Grid, plan: Plan, schema: Schema, whole: bool, notes: list[Note]
+) -> list[Part]:
+    """The parts of a long table that are channels, under the channels' own names."""
+    found, channels = series_parts(grid, plan, schema), schema.channels
+    here, parts, extra = {part.name for part in found}, [], []
+    for part in found:
+        at = schema.positions.get(part.name, schema.positions.get(fold(part.name)))
+        if at is None or (channels[at] != part.name and channels[at] in here):
+            extra.append(part.name)
+        else:
+            parts.append(part._replace(name=channels[at]))
+            here.add(channels[at])
+    if whole and found and (lacking := [name for name in channels if name not in here]):
+        if not parts:
+            raise JaxadError(
+                f"none of training's series is here ({listed(lacking, 4)}), but"
+                f" {listed(extra, 4)}: export the same ones, or fit again"
+            )
+        kind = "series of training are absent, and were left blank"
+        notes.append(Note(kind, detail=listed(lacking)))
+    if extra:
+        notes.append(Note("series that are no channels were left out", detail=listed(extra)))
+    return parts
+
+
+def known_series(grid: Grid, plan: Plan, schema: Schema) -> list[int] | None:
+    """The channel of each of a stream's few readings, if all are named just as in training."""
+    if len(plan.series) != len(schema.name_columns) or len(plan.values) != 1:
+        return None
+    keys = zip(*(map(cell_text, cells) for cells in grid.at(plan.series)), strict=True)
+    names = [name_of(key, schema.name_columns, bool(grid.declared), True) for key in keys]
+    found = [schema.positions.get(name or "", 0) for name in names]
+    return found if found and names == [schema.channels[at] for at in found] else None
+
+
 def name_rows(
     grid: Grid, keys: Sequence[int], titles: Sequence[str] | None, long: bool
 ) -> tuple[Codes, list[str]]:
     """Which group each row belongs to, or which series of a `long` table, and their names."""
-    parts = [distinct(grid.columns[key]) for key in keys]
+    parts, names = list(map(distinct, grid.at(keys))), []
     codes, titles = combined([own for own, _ in parts]), titles or [grid.names[key] for key in keys]
     first = np.unique(codes, return_index=True)[1] if len(codes) != 1 else [0]
     check_series(len(first), ",".join(titles), long)
-    names = []
     for row in first:
-        cells = [str(found[own[row]]) for own, found in parts]
-        if not grid.declared:  # A spreadsheet may have turned 7 into 7.0.
-            cells = [cell.removesuffix(".0") if WHOLE.fullmatch(cell) else cell for cell in cells]
-        if not any(cells) and titles[0] != "__name__":
+        cells = tuple(str(found[own[row]]) for own, found in parts)
+        if (name := name_of(cells, tuple(titles), bool(grid.declared), long)) is None:
             raise JaxadError(f"{grid.place(row)} is blank in column {titles[0]!r}: fill it in")
-        tags = [f"{title}={cell}" for title, cell in zip(titles, cells, strict=True) if cell]
-        name = " ".join(" ".join([cells[0], *tags[bool(cells[0]) :]]).split()) or "value"
-        names.append(unicodedata.normalize("NFC", name if long else "/".join(cells)))
+        names.append(name)
     if len(names) > 1 and not grid.declared:
         names = _respelt(names, np.bincount(codes), grid.notes)
     merged = {name: code for code, name in enumerate(dict.fromkeys(names))}
     return np.array([merged[name] for name in names], int)[codes], list(merged)
+
+
+@functools.lru_cache(MAX_CHANNELS)
+def name_of(cells: tuple[str, ...], titles: tuple[str, ...], exact: bool, long: bool) -> str | None:
+    """The name of the group, or of a `long` table's series, with these keys; None if blank."""
+    if not exact:  # A spreadsheet may have turned 7 into 7.0.
+        cells = tuple(cell.removesuffix(".0") if WHOLE.fullmatch(cell) else cell for cell in cells)
+    if not any(cells) and titles[0] != "__name__":
+        return None
+    tags = [f"{title}={cell}" for title, cell in zip(titles, cells, strict=True) if cell]
+    name = " ".join(" ".join([cells[0], *tags[bool(cells[0]) :]]).split()) or "value"
+    return unicodedata.normalize("NFC", name if long else "/".join(cells))
 
 
 def _respelt(names: list[str], counts: np.ndarray, notes: list[Note]) -> list[str]:

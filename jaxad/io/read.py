@@ -3,24 +3,29 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxad.errors import JaxadError
-from jaxad.io.apply import Tabulator
+from jaxad.io import infer
 from jaxad.io.cells import Undecided
-from jaxad.io.clock import is_newest_first, ticks_of
+from jaxad.io.clock import Ticks, is_newest_first, ticks_of
 from jaxad.io.column_names import numbered
+from jaxad.io.column_roles import read_labels
 from jaxad.io.formats import files, frames
 from jaxad.io.formats.delimited import UNCLOSED
-from jaxad.io.grid import Grid, as_text, drop_margins, is_total, joined
+from jaxad.io.grid import Grid, Plan, as_text, drop_margins, is_blank, is_total, joined
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import Converter, Part, numbers_if_any, plain_numbers
+from jaxad.io.parse_times import TimeReader, Times
+from jaxad.io.plan import channel_parts, find_plan, known_series, name_rows
 from jaxad.io.reshape import reshape
 from jaxad.io.schema import Schema, Table, check_channels
+from jaxad.io.time_parts import whole_times
 from jaxad.notes import Note
 
 Source = str | os.PathLike[str]
@@ -29,6 +34,8 @@ Cells = Grid | np.ndarray
 _DEFAULTS = ReadOptions()
 _FAULTY_SHARE = 0.01
 _BLOCKS_AT_ONCE = 4
+_MOST_PLANS = 64
+_VALUES_AT_ONCE = 2**17  # Interleaving a block that fits in the cache is several times faster.
 
 
 def read_table(
@@ -122,7 +129,7 @@ def _whole_table(cells: Cells, options: ReadOptions, expect: Schema | None, wide
         if schema and not schema.reshapes and (table := Reader(schema, options).plain(cells)):
             return table
     with np.errstate(all="ignore"):  # Any column may hold infinities.
-        table = Tabulator(expect or Schema(()), options).table(grid := _as_grid(cells), True, widen)
+        table = Reader(expect or Schema(()), options).table(grid := _as_grid(cells), True, widen)
         grid.columns.clear()  # They are as large as the table, of which reshaping makes copies.
         return reshape(table, options, training=expect is None)
 
@@ -140,7 +147,7 @@ class Reader:
     Its tables have the rows as they were given, and each kind of note comes once.
 
     Args:
-        schema: that of the training table.
+        schema: that of the training table. One without channels is inferred from the first rows.
         options: what the rows themselves leave in doubt.
 
     Examples:
@@ -154,23 +161,22 @@ class Reader:
 
     def __init__(self, schema: Schema, options: ReadOptions = _DEFAULTS) -> None:
         self.schema, self._options = schema, options.knowing(schema)
-        self._tables, width = Tabulator(schema, self._options), len(schema.channels)
+        self._convert, self._read_times = (
+            Converter(schema, self._options),
+            TimeReader(schema, self._options),
+        )
+        self._plans: dict[Any, Plan] = {}
+        self._times_read: dict[Any, Times | None] = {}  # in finding the latest plan
+        self._told: set[str] = set()
+        width = len(schema.channels)
         in_order = schema.names_by_position(width, in_file=False) == list(schema.channels)
         keyed = schema.group_columns or options.group_column or options.name_column
         self._takes_arrays = in_order and not (keyed or schema.multiples)
 
-    def plain(self, cells: Cells) -> Table | None:
-        """The table of an array of numbers, if its columns are simply the channels."""
-        if isinstance(cells, Grid) or cells.dtype.kind not in "fiub" or not self._takes_arrays:
-            return None
-        if cells.shape[1] == len(self.schema.channels):
-            return self._tables.made(plain_numbers(cells, self._tables.convert.gaps))
-        return None
-
     def rows(self, rows: Any) -> Table:
         """One row or several: numbers in the channels' order, a mapping, a Series or a frame."""
         cells = frames.row_cells(rows, self.schema)
-        return self.plain(cells) or self._tables.table(_as_grid(cells))
+        return self.plain(cells) or self.table(_as_grid(cells))
 
     def file(self, path: Source, whole_lines: bool = False) -> Iterator[Table]:
         """A file's rows: in blocks if it is wide text with the oldest row first, else at once.
@@ -183,7 +189,7 @@ class Reader:
                 if isinstance(cells, Grid) and not cells.names:
                     yield self._no_rows(cells.notes)
                 else:
-                    yield self.plain(cells) or self._tables.table(_as_grid(cells), whole=True)
+                    yield self.plain(cells) or self.table(_as_grid(cells), whole=True)
 
     def pipe(self, file: IO[bytes], whole_lines: bool = False) -> Iterator[Table]:
         """The rows of a pipe, as soon as they have arrived. `whole_lines` is as for a file.
@@ -191,9 +197,11 @@ class Reader:
         A line that cannot be read is `skipped`, in a table without rows. Only what no later line
         can mend, such as a header that lacks a channel, raises an error.
         """
+        names = None
         for grid in files.pipe_grids(file, self._options, self.schema, whole_lines):
-            if grid.delimiter:  # Every line will have these columns.
-                self._tables.plan(grid)
+            if grid.delimiter and grid.names != names:  # Every line will have these columns.
+                names = grid.names
+                self._plan(grid)
             start = 0
             for fault in grid.faults:
                 stop = int(np.searchsorted(() if grid.lines is None else grid.lines, fault[0]))
@@ -204,16 +212,111 @@ class Reader:
             if grid.notes and (table := self._no_rows(grid.notes)).notes:
                 yield table
 
+    def plain(self, cells: Cells) -> Table | None:
+        """The table of an array of numbers, if its columns are simply the channels."""
+        if isinstance(cells, Grid) or cells.dtype.kind not in "fiub" or not self._takes_arrays:
+            return None
+        if cells.shape[1] == len(self.schema.channels):
+            return self._made(plain_numbers(cells, self._convert.gaps))
+        return None
+
+    def table(self, grid: Grid, whole: bool = False, widen: bool = False) -> Table:
+        """Only a `whole` long table should have all its series. With `widen`, states are added."""
+        plan, notes, is_first = self._plan(grid), list[Note](), not self.schema.channels
+        times = self._times_read.pop((*plan.time,), None) or self._times(grid, plan)
+        described, rows = plan.described, None
+        values, channel = self._few_rows(grid, plan, notes) if grid.is_small else (None, None)
+        if values is None:
+            if is_first:
+                self.schema, parts, left_out = infer.infer_schema(grid, plan, times, self._options)
+                described = described | {"left_out": left_out}
+            elif not (parts := list(map(Part, self.schema.channels, grid.at(plan.channels)))):
+                parts = channel_parts(grid, plan, self.schema, whole, notes)
+            if widen:
+                self.schema = infer.widened(self.schema, parts, self._convert.gaps)
+            if is_first or widen:
+                self._convert = Converter(self.schema, self._options, is_first)
+            readings = self._convert(grid, parts, notes)
+            if is_first:
+                self.schema = infer.with_readings(self.schema, readings, self._convert.decimal)
+            if plan.series:
+                values, channel, rows = _in_given_order(parts, readings, self.schema)
+            else:
+                values = _side_by_side(readings, grid.rows)
+
+        labels = None
+        if plan.label and grid.rows and is_blank(grid.columns[plan.label[0]]):
+            left_out = described["left_out"] | {described["label_column"]: "labels, all blank"}
+            described = described | {"label_column": None, "left_out": left_out}
+        elif plan.label:
+            labels = self._labels(grid, plan.label[0], notes)
+        each_row = {
+            "time": times and times.time,
+            "time_text": times and times.text,
+            "labels": labels,
+            "groups": _groups(grid, plan),
+            "lines": grid.lines,
+        }
+        if rows is not None and (len(rows) < grid.rows or plan.values[1:]):
+            each_row = {name: None if one is None else one[rows] for name, one in each_row.items()}
+        notes = [*grid.notes, *notes, *plan.notes]
+        return self._made(
+            values, notes, channel=channel, first_row=grid.first_row, **each_row, **described
+        )
+
+    def _plan(self, grid: Grid) -> Plan:
+        """The columns' roles. They are found once for each set of names."""
+
+        def ticks_in(plan: Plan) -> Ticks | None:
+            # In a pipe, one line's bad time must not end the stream.
+            with contextlib.suppress(*([JaxadError] if grid.is_small else [])):
+                times = self._times_read[(*plan.time,)] = self._times(grid, plan)
+                return ticks_of(times.time)[0] if times and times.time is not None else None
+            return None
+
+        self._times_read = {}
+        if (plan := self._plans.get(key := (*grid.names, grid.named, grid.indexes))) is None:
+            if len(self._plans) == _MOST_PLANS:
+                self._plans.clear()
+            with np.errstate(all="ignore"):  # Any column may hold infinities.
+                plan = self._plans[key] = find_plan(grid, self._options, self.schema, ticks_in)
+        return plan
+
+    def _few_rows(self, grid: Grid, plan: Plan, notes: list[Note]) -> tuple[Any, Any]:
+        """A stream's readings at once and, if it is long, their channels; or else no readings."""
+        if plan.channels:
+            return self._convert.few_rows(grid, grid.at(plan.channels), notes), None
+        channel = known_series(grid, plan, self.schema)
+        if channel is None or not self._convert.worded.isdisjoint(channel):
+            return None, None
+        return self._convert.plain(grid, grid.at(plan.values)), np.array(channel)
+
+    def _times(self, grid: Grid, plan: Plan) -> Times | None:
+        if len(columns := grid.at(plan.time)) > 1:
+            columns = whole_times(plan.titles(plan.time), columns)
+        return self._read_times(grid, columns) if columns else None
+
+    def _labels(self, grid: Grid, position: int, notes: list[Note]) -> np.ndarray:
+        cells, given = grid.columns[position], self._options.anomaly_label
+        if given is None and self.schema.anomaly_label:
+            with contextlib.suppress(JaxadError):  # This file may spell its labels in a usual way.
+                return read_labels(cells, self.schema.anomaly_label, notes, grid.place)
+        try:
+            return read_labels(cells, given, notes, grid.place)
+        except JaxadError as error:
+            name = grid.names[position]
+            raise JaxadError(f"column {name!r}: {error}, or set --label_column=none") from None
+
     def _readable(self, grid: Grid) -> Iterator[Table]:
         """Rows that fail together are tried in halves, down to the lines that are at fault."""
         if not grid.rows:
             return
         try:
             if grid.delimiter and any(c[:1].isalpha() and is_total(c) for c in grid.columns[0]):
-                plan = self._tables.plan(grid)
+                plan = self._plan(grid)
                 if 0 not in (*plan.channels, *plan.keys, *plan.values):
                     raise JaxadError("this is a row of totals")
-            table = self._tables.table(grid)
+            table = self.table(grid)
         except JaxadError as error:
             if grid.lines is None:
                 raise
@@ -231,15 +334,51 @@ class Reader:
         if self._options.ranged or not (settled and first.rows):
             return False
         try:
-            table = Tabulator(self.schema, self._options).table(first)
+            table = Reader(self.schema, self._options).table(first)
         except Undecided:
             return False
         if table.channel is not None or table.time is None:
             return table.channel is None
         return not is_newest_first(ticks_of(table.time)[0], [run.rows for run in table.runs()])
 
-    def _no_rows(self, notes: Iterable[Note] = (), **fields: Any) -> Table:
-        return self._tables.made(np.zeros((0, len(self.schema.channels))), notes, **fields)
+    def _no_rows(self, notes: Sequence[Note] = (), **fields: Any) -> Table:
+        return self._made(np.zeros((0, len(self.schema.channels))), notes, **fields)
+
+    def _made(
+        self, values: Float[np.ndarray, "time column"], notes: Sequence[Note] = (), **fields: Any
+    ) -> Table:
+        if notes:
+            fields["notes"] = tuple(dict.fromkeys(n for n in notes if n.kind not in self._told))
+            self._told.update(note.kind for note in notes)
+        return Table(values, self.schema.channels, self.schema, **fields)
+
+
+def _groups(grid: Grid, plan: Plan) -> pd.Categorical | np.ndarray | None:
+    if not plan.groups:
+        return None
+    codes, names = name_rows(grid, plan.groups, plan.titles(plan.groups), long=False)
+    if grid.is_small:
+        return np.array(names, object)[codes]
+    return pd.Categorical.from_codes(codes, names)
+
+
+def _side_by_side(columns: list[np.ndarray], rows: int) -> Float[np.ndarray, "time channel"]:
+    single = all(column.dtype == np.float32 for column in columns)
+    values = np.empty((rows, len(columns)), np.float32 if single else np.float64)
+    step = max(256, _VALUES_AT_ONCE // len(columns))
+    for start in range(0, rows, step):
+        values[start : start + step] = np.array([c[start : start + step] for c in columns]).T
+    return values
+
+
+def _in_given_order(
+    parts: list[Part], readings: list[np.ndarray], schema: Schema
+) -> tuple[np.ndarray, ...]:
+    """The readings in the order given, each one's channel, and its row of the grid."""
+    rows = np.concatenate([np.zeros(0, int), *(part.rows for part in parts)])
+    positions = np.array([schema.positions[part.name] for part in parts], int)
+    channel, order = positions.repeat(list(map(len, readings))), np.argsort(rows, kind="stable")
+    return np.concatenate([[], *readings])[order, None], channel[order], rows[order]
 
 
 def _pieces(

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxad.errors import JaxadError
 from jaxad.io.cells import fold
 from jaxad.io.column_names import listed
+from jaxad.io.grid import place_of
 from jaxad.notes import Note
 
 MAX_CHANNELS = 10_000
@@ -129,9 +130,8 @@ class Schema:
             given = {one.name: data[one.name] for one in fields(cls) if one.name in data}
             lists = {one.name for one in fields(cls) if str(one.type).startswith("tuple")}
             for name in given.keys() & lists:
-                given[name] = (
-                    None if name == "truths" and given[name] is None else _words(given[name])
-                )
+                if name != "truths" or given[name] is not None:
+                    given[name] = _words(given[name])
             given["states"] = {k: _words(v) for k, v in given.get("states", {}).items()}
             codes = given.get("sentinels", {})
             given["sentinels"] = {name: tuple(map(float, codes[name])) for name in codes}
@@ -156,15 +156,18 @@ class Run(NamedTuple):
     rows: slice | Int[np.ndarray, " row"]
 
 
-def rows_by_code(codes: Int[np.ndarray, " time"]) -> list[Int[np.ndarray, " _row"]]:
-    """The rows that have each code, for the codes that occur, in rising order of both."""
+def rows_by_code(*keys: np.ndarray | None) -> list[Int[np.ndarray, " _row"]]:
+    """The rows that share all the keys that are given, in rising order of the keys and the rows."""
+    codes, *further = (key.astype(int) for key in keys if key is not None)
+    for key in further:
+        codes = codes * (key.max(initial=0) + 1) + key
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    """Readings, with what was taken as what.
+    """Readings, with what was taken as what. A stream's few rows have arrays for pandas' types.
 
     Attributes:
         values: gaps are NaN. May be the caller's own array, so it is never written to.
@@ -205,19 +208,14 @@ class Table:
     dropped: Int[np.ndarray, " _row"] | None = None
 
     def place(self, row: int) -> str:
-        """Where a row stood when it was read."""
-        line = "" if self.lines is None else f" (line {self.lines[row]})"
-        return f"row {self.first_row + row + 1}{line}"
+        return place_of(row, self.first_row, self.lines)
 
     def runs(self) -> list[Run]:
         """One run for each group, and for each stretch of it between excluded ranges."""
         if self.groups is None and self.stretch is None:
             return [Run(None, slice(0, len(self.values)))]
-        codes = np.zeros(len(self.values), int) if self.stretch is None else self.stretch
-        if self.groups is None:
-            return [Run(None, rows) for rows in rows_by_code(codes)]
-        codes = self.groups.codes.astype(int) * (codes.max(initial=0) + 1) + codes
-        return [Run(self.groups[rows[0]], rows) for rows in rows_by_code(codes)]
+        runs = rows_by_code(getattr(self.groups, "codes", None), self.stretch)
+        return [Run(None if self.groups is None else self.groups[rows[0]], rows) for rows in runs]
 
     def as_given(self, results: np.ndarray) -> np.ndarray:
         """Results for each row that was given, in that order. A `dropped` row gets the lowest."""

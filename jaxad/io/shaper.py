@@ -15,16 +15,24 @@ from jaxtyping import Float
 from jaxad.errors import JaxadError
 from jaxad.io import clock, merging
 from jaxad.io.cells import quoted
-from jaxad.io.clock import PER_SECOND, Axis, Rows, State, is_newest_first, select_ranges, ticks_of
+from jaxad.io.clock import (
+    PER_SECOND,
+    Axis,
+    Rows,
+    State,
+    is_newest_first,
+    parse_step,
+    select_ranges,
+    step_text,
+    ticks_of,
+)
 from jaxad.io.column_names import listed
-from jaxad.io.counters import LastCount, rates
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema, Table
-from jaxad.io.sentinels import is_code
-from jaxad.io.units import parse_step, step_text
 from jaxad.notes import Note, summed
 
 _FEWEST_STEPS = 20  # from which the sampling step is measured
+_RESET = "counters were reset"
 _SPREADSHEET_DAYS = (36_526, 55_000)  # from 2000 to 2050
 
 
@@ -77,7 +85,6 @@ class Shaper:
         if options.resample:
             resample = None if options.is_off("resample") else parse_step(options.resample)
         self.merger = merging.Merger(schema, resample, schema.alignment)
-        self._position = {name: channel for channel, name in enumerate(schema.channels)}
 
     def init(self) -> State:
         """The state before any row. Only once `call` has been raised does it remember rows."""
@@ -140,12 +147,11 @@ class Shaper:
         is_first = merged and rows.size and not groups
         if merged and rows.size:
             _check_times(rows, axis)
-        if is_first and axis and not state["alignment"]:
-            # Series that met in training may no longer, which enough readings show.
-            is_enough = last or rows.size >= _FEWEST_STEPS * len(self.schema.channels)
-            state = state | {"alignment": self.alignment(rows, axis) if is_enough else None}
-        merger = self._merger(state)
-        notes += merger.notes(rows) if is_first and last else []
+        # Series that met in training may no longer, which enough readings show.
+        is_enough = last or rows.size >= _FEWEST_STEPS * len(self.schema.channels)
+        if is_first and is_enough and axis and not state["alignment"]:
+            state = state | {"alignment": merging.alignment(rows, axis, self.schema)}
+        notes += self._merger(state).notes(rows) if is_first and last else []
         if not last and rows.stretch is not None:
             rows = rows._replace(stretch=None)  # A series that goes on is not parted.
         runs = rows.runs()
@@ -155,9 +161,7 @@ class Shaper:
         groups, ready = dict(groups), []
         for name, index in runs:
             own = groups.get(name, {})
-            groups[name], part = self._series(
-                own, rows.take(index), state, axis, merger, last, notes
-            )
+            groups[name], part = self._series(own, rows.take(index), state, axis, last, notes)
             if part.size:
                 groups[name]["before"] = float(part.ticks[-1])
                 merged |= "merging" in groups[name]
@@ -179,9 +183,8 @@ class Shaper:
             none = np.zeros((0, len(self.schema.channels)))
             rows = rows.take(slice(0))._replace(values=none, channel=None)
         if len(ready) > 1:
-            as_given = np.where(
-                rows.numbers < 0, -np.inf, rows.numbers * (-1) ** given.newest_first
-            )
+            sign = -1 if given.newest_first else 1
+            as_given = np.where(rows.numbers < 0, -np.inf, sign * rows.numbers)
             rows = rows.take(np.argsort(rows.ticks if merged else as_given, kind="stable"))
         return state, Shaped(rows, axis, summed(notes), given.newest_first and not merged, merged)
 
@@ -189,24 +192,12 @@ class Shaper:
         is_trained = state["alignment"] == self.merger.alignment
         return self.merger if is_trained else replace(self.merger, alignment=state["alignment"])
 
-    def alignment(self, rows: Rows, axis: Axis) -> float | None:
-        """The step on which a long table's series can meet, or None if they need none."""
-        is_settled = rows.channel is None or self.schema.on_grid
-        return None if is_settled else merging.alignment(rows, axis, self.schema.version > 2)
-
     def _series(
-        self,
-        own: State,
-        rows: Rows,
-        state: State,
-        axis: Axis | None,
-        merger: merging.Merger,
-        last: bool,
-        notes: list[Note],
+        self, own: State, rows: Rows, state: State, axis: Axis | None, last: bool, notes: list[Note]
     ) -> tuple[State, Rows]:
         """One series' next state and ready rows. It adds to `notes`."""
         own, step = dict(own), (self.schema.step or 0) * PER_SECOND
-        merged = rows.channel is not None or bool(merger.resample)
+        merged = rows.channel is not None or bool(self.merger.resample)
         merged |= not rows.size and "merging" in own
         if axis and state["call"] and rows.size:
             rows, latest = rows.in_order() if merged else rows, own.get("before", -math.inf)
@@ -219,44 +210,19 @@ class Shaper:
             notes += [Note(clock.TIMELESS, timeless.sum())] if timeless.any() else []
             rows = rows.where(~timeless).in_order()
         if axis and axis.kind == "M":
-            own["leaps"], rows, found = clock.possible(own.get("leaps", {}), rows, step, last)
-            notes += found
+            # Merging has its own way with a wrong month, as it sorts its rows by time.
+            for rule in ("leaps", "months") if step and not merged else ("leaps",):
+                judged = clock.possible(own.get(rule, {}), rows, step, last, rule == "months")
+                own[rule], rows, found = judged
+                notes += found
         if rows.size and (self.schema.sentinels or self.schema.counters):
-            rows = self.without_codes(rows)
-            own["counts"] = self._to_rates(own.get("counts", {}), rows, axis, notes)
+            rows = without_codes(rows, self.schema)
+            own["counts"] = _to_rates(own.get("counts", {}), rows, axis, self.schema, notes)
         if merged and axis:
+            merger = self._merger(state)
             own["merging"], rows, found = merger.step(own.get("merging", {}), rows, axis, last)
             notes += found
         return own, rows
-
-    def without_codes(self, rows: Rows) -> Rows:
-        """A copy in which each code for no reading is NaN."""
-        values, places = rows.values.astype(float), rows.by_channel()
-        for name, codes in self.schema.sentinels.items():
-            if (at := places.get(self._position[name])) is not None:
-                values[at] = np.where(is_code(values[at], codes), np.nan, values[at])
-        return rows._replace(values=values)
-
-    def _to_rates(self, counts: State, rows: Rows, axis: Axis | None, notes: list[Note]) -> State:
-        """Put in each counter's place its rise since its last reading, per second."""
-        schema, places, counts = self.schema, rows.by_channel(), dict(counts)
-        by_time = schema.step and axis and axis.timed == schema.timed
-        step = (schema.step or 1) * PER_SECOND
-        for name in schema.counters:
-            if (at := places.get(self._position[name])) is None:
-                continue
-            ticks = rows.ticks[at[0]]
-            if not by_time:  # Rows are a usual step apart, and ticks count from the next row.
-                ticks = np.arange(len(ticks)) * step
-            past = LastCount(*counts.get(name, ()))
-            rows.values[at], past, was_reset = rates(rows.values[at], ticks, past)
-            counts[name] = list(
-                past if by_time else past._replace(tick=past.tick - len(ticks) * step)
-            )
-            if was_reset and not any(note.kind == "counters were reset" for note in notes):
-                detail = f"first {name}; such a row has no rate"
-                notes.append(Note("counters were reset", detail=detail))
-        return counts
 
     def _paced(
         self,
@@ -268,6 +234,9 @@ class Shaper:
         notes: list[Note],
     ) -> State:
         """Add notes on the rows' order, and compare the first of their steps with training's."""
+        longest = clock.GAP_STEPS * (state["usual"] or 0)
+        if all(rows.size == 1 and 0 < rows.ticks[0] - before <= longest for before, rows in runs):
+            return state  # as nearly every row of a stream does
         steps, found = clock.disorder(runs, state["usual"], place)
         if state["usual"] is None:
             steps = np.concatenate([state["steps"], steps])
@@ -307,3 +276,57 @@ class Shaper:
                 steps, late = steps + awaited[0], late | {self.schema.channels[awaited[1]]}
         kind = "time steps wait for a late series, and a later call will score them"
         return [Note(kind, steps, f"for {listed(sorted(late))}")] if steps else []
+
+
+def is_code(values: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
+    """Compared as float32, since that is how a frame may hold -999.9."""
+    with np.errstate(over="ignore"):
+        return (values.astype(np.float32)[:, None] == np.array(codes, np.float32)).any(axis=1)
+
+
+def without_codes(rows: Rows, schema: Schema) -> Rows:
+    """A copy in which each code for no reading is NaN."""
+    values, places = rows.values.astype(float), rows.by_channel()
+    for name, codes in schema.sentinels.items():
+        if (at := places.get(schema.positions[name])) is not None:
+            values[at] = np.where(is_code(values[at], codes), np.nan, values[at])
+    return rows._replace(values=values)
+
+
+def _to_rates(
+    pasts: State, rows: Rows, axis: Axis | None, schema: Schema, notes: list[Note]
+) -> State:
+    """Put in each counter's place its rise since its last reading, per second.
+
+    A counter's past is its last count, the tick of that, and its last count other than 0.
+    """
+    places, pasts, step = rows.by_channel(), dict(pasts), (schema.step or 1) * PER_SECOND
+    by_time = schema.step and axis and axis.timed == schema.timed
+    for name in schema.counters:
+        if (at := places.get(schema.positions[name])) is None:
+            continue
+        counts, (count, tick, nonzero) = rows.values[at], pasts.get(name, [math.nan] * 3)
+        # Without times, rows are a usual step apart, and ticks count from the next row.
+        ticks = rows.ticks[at[0]] if by_time else np.arange(len(counts)) * step
+        known = np.flatnonzero(np.isfinite(counts) & np.isfinite(ticks))
+        values, moments = np.append(count, counts[known]), np.append(tick, ticks[known])
+        rises, seconds = rounded(np.diff(values), values[1:]), np.diff(moments) / PER_SECOND
+        latest = np.maximum.accumulate(np.where(values != 0, np.arange(len(values)), 0))
+        nonzero = np.where(latest > 0, values[latest], nonzero)
+        # A meter that read 0 while it was out of reach has not counted its whole total since.
+        returned = (values[:-1] == 0) & (values[1:] >= nonzero[:-1])
+        # How far a counter got before it was reset is unknown, so that row has no rate either.
+        valid = (rises >= 0) & (seconds > 0) & ~returned
+        rates = np.full(len(counts), np.nan)
+        rates[known[valid]] = rises[valid] / seconds[valid]
+        rows.values[at], tick = rates, moments[-1] - (0 if by_time else len(counts) * step)
+        pasts[name] = [float(values[-1]), float(tick), float(nonzero[-1])]
+        if ((rises < 0) & (seconds > 0)).any() and _RESET not in (note.kind for note in notes):
+            notes.append(Note(_RESET, detail=f"first {name}; such a row has no rate"))
+    return pasts
+
+
+def rounded(rises: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Rises without the rounding error of large counts, which would pass for a growing noise."""
+    scale = 10.0 ** np.clip(13 - np.floor(np.log10(np.abs(counts) + 1e-30)), 0, 40)
+    return np.round(rises * scale) / scale

@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import ABSENT, SWITCHES, TRUTHS, WHOLE, Gaps, kind_of, quoted
-from jaxad.io.clock import Ticks, usual_steps
+from jaxad.io.cells import ABSENT, SWITCHES, TRUTHS, WHOLE, Gaps, kind_of, quoted, split_unit
+from jaxad.io.clock import Ticks, step_text, usual_steps
 from jaxad.io.column_names import suggests
 from jaxad.io.grid import Codes, Grid, Plan, combined, distinct, is_numeric, sample, words_in
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import numbers_if_any
 from jaxad.io.schema import check_series
-from jaxad.io.units import split_unit, step_text
 
 # Prometheus, InfluxDB and Home Assistant: each one's value column, and its name columns.
 _EXPORTS = {"_value": ("__name__", "_field", "_measurement"), "state": ("entity_id",)}
@@ -37,9 +36,13 @@ def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions
     free, is_given = sorted(plan.free + plan.channels), bool(plan.values)
     not_long = options.is_off("name_column")
     if grid.declared and not (is_given or not_long):
-        if not (tags := [i for i in plan.free if grid.names[i] not in grid.declared.values]):
+        plan.values, is_given = (
+            [i for i in plan.free if grid.names[i] in grid.declared.values],
+            True,
+        )
+        if not (plan.series or plan.free):
+            plan.values = []
             return
-        plan.values, is_given = [i for i in free if i not in (*tags, *plan.channels)], True
         plan.values.sort(key=lambda position: grid.names[position] != "_value")
     values = plan.values or (_called(grid, free, "value") or _called(grid, free, "state"))[:1]
     names = plan.series
@@ -81,6 +84,12 @@ def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions
         if unsplit or not long:
             plan.groups = plan.groups if unsplit else sorted(chosen)
             plan.time = cycle if plan.groups and cycle else plan.time
+            # A long table may have lost its names.
+            is_alone = _called(grid, values, "value") and not (
+                chosen or _readings(grid, rest, series)
+            )
+            if is_alone and ticks is not None and not (not_long or options.is_off("group_column")):
+                _refuse_mixture(grid, plan, values[0], ticks, options)
             return
 
     plan.series, plan.values, plan.time = names or (named or chosen)[:1], values, cycle or plan.time
@@ -92,8 +101,7 @@ def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions
         )
     plan.series, plan.channels = plan.series + find_tags(grid, plan, ticks), []
     plan.values = values if is_given else values + _further_values(grid, plan)
-    if not (options.resample or options.ignore):
-        _refuse_mixture(grid, plan, ticks)
+    _refuse_mixture(grid, plan, values[0], ticks, options)
 
 
 def _further_values(grid: Grid, plan: Plan) -> list[int]:
@@ -107,21 +115,26 @@ def _further_values(grid: Grid, plan: Plan) -> list[int]:
     return list(kinds) if max(kinds.values(), default=0) > 1 else []
 
 
-def _refuse_mixture(grid: Grid, plan: Plan, ticks: Ticks) -> None:
-    """Readings of one name and time are averaged, which must not blend different series."""
+def _refuse_mixture(grid: Grid, plan: Plan, value: int, ticks: Ticks, options: ReadOptions) -> None:
+    """The readings of one name and time must not be those of different series."""
     series = series_codes(grid, plan.keys)
-    cells = combined([series, codes_of(pd.Series(ticks))])
-    if repeats(cells) < 3 or (values := numbers_if_any(grid.columns[plan.values[0]])) is None:
+    if options.resample or options.ignore or repeats(series, codes_of(pd.Series(ticks))) < 3:
+        return
+    if (values := numbers_if_any(grid.columns[value])) is None:
         return
     rows = pd.DataFrame({"series": series, "tick": ticks, "value": values.astype(float)})
     moments = rows.groupby(["series", "tick"]).value.agg(["min", "max"])
     # One series varies no more within a moment than it does from one moment to the next.
     within = (moments["max"] - moments["min"]).groupby("series").median()
     between = moments.groupby("series").diff().abs().mean(axis=1).groupby("series").median()
-    if len(mixed := within.index[within > (0 if grid.declared else 8 * between)]):
+    # Without any names, the times may well have lost their seconds, and many rows spread widely.
+    spread = 8 if plan.series else max(8, len(rows) / max(1, len(moments)))
+    if len(mixed := within.index[within > (0 if grid.declared else spread * between)]):
         step = step_text(usual_steps(ticks, [series == mixed[0]])[0] or 1)
         cure = "export the tag that tells them apart"
-        if plan.unused and not grid.declared:
+        if not plan.series:
+            cure += ", set --name_column=none if they are one"
+        elif plan.unused and not grid.declared:
             cure = "add the column that tells them apart to --name_column="
         raise JaxadError(
             f"{grid.place(int((series == mixed[0]).argmax()))} starts a series with different"

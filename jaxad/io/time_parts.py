@@ -12,6 +12,7 @@ from jaxad.io.cells import MONTHS, fold
 from jaxad.io.column_names import words_of
 from jaxad.io.grid import TEXT, Column, Grid, cell_text, distinct
 from jaxad.io.parse_numbers import numbers_if_any
+from jaxad.io.parse_times import full_year
 
 # Each part's usual names and its largest value. `mm` is the month, and after that the minute.
 _PARTS = {
@@ -116,7 +117,7 @@ def _clock(hour: str, minute: str, second: str) -> str:
 def _date(year: str, month: str | None, day: str) -> str:
     """Without a month, the day is that of the year."""
     if year.isdecimal() and len(year) <= 2:
-        year = str(int(year) + (2000 if int(year) < 69 else 1900))
+        year = str(full_year(int(year)))
     if month is None and _is_hhmm(year) and _is_hhmm(day) and 0 < int(year) < 9000:
         return str(date(int(year), 1, 1) + timedelta(int(day) - 1))
     return f"{year}-{month or '':0>2}-{day:0>2}" if year or day else ""

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions, Schema, Table, infer
-from jaxad.io.apply import Tabulator
+from jaxad.io import Reader, ReadOptions, Schema, Table, infer
+from jaxad.io.clock import step_text
 from jaxad.io.formats import json_text
 from jaxad.io.reshape import reshape
-from jaxad.io.units import step_text
 from jaxad.models import make_method
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
@@ -132,4 +131,4 @@ def _lasting(
 def _schema(series: Mapping[str, Labels], reading: ReadOptions) -> Schema:
     reply = json.dumps([{"metric": one, "values": [[0, "0"], [1, "0"]]} for one in series.values()])
     [grid] = json_text.grids(iter([(1, reply)]), reading, None, live=False)
-    return Tabulator(Schema(()), reading).table(grid, whole=True).schema
+    return Reader(Schema(()), reading).table(grid, whole=True).schema

@@ -115,7 +115,7 @@ def test_blocks_give_the_results_and_notes_of_the_whole_file(monkeypatch):
     frame.loc[1000:1600, "heat"] += 15
     frame.to_csv("long.csv", index=False)
     whole = [command(name, "model", "long.csv", "--explain") for name in ("score", "detect")]
-    monkeypatch.setattr("jaxad.io.formats.text.BLOCK_BYTES", 10_000)
+    monkeypatch.setattr("jaxad.io.formats.files.BLOCK_BYTES", 10_000)
     for name, expected in zip(("score", "detect"), whole, strict=True):
         result = command(name, "model", "long.csv", "--explain")
         pd.testing.assert_frame_equal(result.table, expected.table, rtol=1e-4)

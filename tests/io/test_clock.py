@@ -102,7 +102,7 @@ LONG = LONG.assign(sent_total=np.arange(len(LONG)) ** 2, mode=["a", "b"] * 1499)
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("jaxad.io.formats.text.BLOCK_BYTES", 8000)
+    monkeypatch.setattr("jaxad.io.formats.files.BLOCK_BYTES", 8000)
 
 
 @pytest.mark.parametrize(
@@ -215,10 +215,30 @@ def test_no_wrong_time_hides_the_rows_after_it(layout, count, wrong):
         assert set(TIMES[:-1]) - {TIMES[40]} <= set(times)
 
 
-def test_a_long_pause_is_no_wrong_year():
-    frame = WIDE.assign(time=WIDE.time.mask(WIDE.index < 50, WIDE.time - pd.Timedelta("900D")))
+@pytest.mark.parametrize("wrong", ["28D", "92D", "334D"])
+@pytest.mark.parametrize("rows", [[0], [40], [40, 41], [20, 22, 60]], ids=str)
+def test_a_wrong_month_is_left_out_and_makes_no_hole(rows, wrong):
+    schema, frame = table_from_frame(WIDE).schema, WIDE[:70].copy()
+    frame.loc[rows, "time"] += pd.Timedelta(wrong)
+    right = list(TIMES[:70].delete(rows))
+    table = table_from_frame(frame, expect=schema)
+    assert list(table.time) == right and noted(table, "impossible").count == len(rows)
+    if rows[0]:  # Nothing comes before a stream's first row to show that it leaps.
+        times, notes = delivered(schema, *([frame[at : at + 1]] for at in range(70)))
+        assert times == right and notes[clock.IMPOSSIBLE] == len(rows)
+
+
+@pytest.mark.parametrize("pause", ["40D", "900D"])
+def test_a_long_pause_is_no_wrong_date(pause):
+    frame = WIDE.assign(time=WIDE.time.mask(WIDE.index < 50, WIDE.time - pd.Timedelta(pause)))
     calls = [[frame[:50]], *([frame[at : at + 1]] for at in range(50, 60))]
     assert delivered(table_from_frame(WIDE).schema, *calls)[0] == list(frame.time[:60])
+
+
+def test_lone_rows_between_pauses_of_months_are_kept():
+    days = np.r_[0, 40, 80, [120] * (ROWS - 6), 160, 200, 240]
+    frame = WIDE.assign(time=WIDE.time + pd.to_timedelta(days - 365, "D"))
+    assert list(table_from_frame(frame).time) == list(frame.time)
 
 
 def test_an_old_row_is_scored_if_no_call_has_given_it(monkeypatch):

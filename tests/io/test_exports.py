@@ -239,6 +239,14 @@ def test_every_label_of_prometheus_is_a_tag(label, read, stream, same):
     same([row.values for row in stream(content, table.schema)], VALUES)
 
 
+@pytest.mark.parametrize("names", ["__name__", "__name__,job,host", "host,job,__name__"])
+def test_the_name_columns_may_be_any_or_all_of_a_reply_s_labels(names, read, same):
+    content = prometheus("host", VALUES)
+    table = read(content, name_column=names)
+    same(table.values, VALUES)
+    same(read(content, table.schema).values, VALUES)
+
+
 def test_a_label_that_splits_a_series_only_later_is_refused(read, refusal):
     schema = read(prometheus("table", VALUES[:, :1])).schema
     assert "differ in 'table'" in refusal(prometheus("table", VALUES), schema)
@@ -266,6 +274,23 @@ def test_series_that_nothing_tells_apart_are_not_averaged(read, refusal):
     assert read(text(frame), resample="5min").channels == ("flow", "pressure")
     doubled = long(WIDE).iloc[np.arange(3 * ROWS).repeat(2)]
     assert read(text(doubled)).channels == ("flow", "pressure", "temp")
+
+
+@pytest.mark.parametrize("by_series", [False, True])
+@pytest.mark.parametrize("lost", [lambda f: f.assign(tag=""), lambda f: f.drop(columns="tag")])
+def test_a_long_table_that_has_lost_its_names_is_not_one_series(lost, by_series, read, refusal):
+    frame = lost(long(WIDE).sort_values("tag", kind="stable") if by_series else long(WIDE))
+    assert "may be several" in (why := refusal(text(frame))) and "--name_column=none" in why
+    assert len(read(text(frame), name_column="none").values) == 3 * ROWS
+    with pytest.raises(JaxadError, match="may be several"):
+        table_from_frame(frame)
+
+
+@pytest.mark.parametrize("each", [2, 60, 600])
+def test_times_that_have_lost_their_seconds_are_still_one_series(each):
+    values = np.random.default_rng(each).normal(size=ROWS * each)
+    frame = pd.DataFrame({"time": TIMES.repeat(each), "value": values})
+    assert noted(table_from_frame(frame), "repeated times")
 
 
 def influx(times, values, default="", time="_time"):
@@ -502,17 +527,16 @@ def test_extreme_numbers_under_any_name_give_no_warning(name, read):
             assert read(text(frame)).channels[0].startswith("flow")
 
 
-def test_a_streamed_time_at_the_end_of_the_calendar_is_no_crash(read):
-    schema = read("time,a\n2025-03-13T00:00:00Z,1\n2025-03-13T00:01:00Z,2\n").schema
-    lines = b"2025-03-13T00:02:00Z,3\n0001-01-01T00:00:00+23:59,4\n2025-03-13T00:03:00Z,5\n"
-    tables = list(Reader(schema).pipe(io.BytesIO(lines)))
-    assert tables[-1].values[-1].tolist() == [5]
-
-
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin"])
 @pytest.mark.parametrize("edge", ["0001-01-01T00:00:00+23:59", "9999-12-31T23:59:00-23:59"])
-def test_an_offset_may_push_a_time_off_the_calendar(edge, read):
-    times = [*TIMES.strftime("%Y-%m-%dT%H:%M:%S+01:00")[1:], edge]
-    assert len(read(text(WIDE.assign(time=times))).values) >= ROWS - 1
+def test_an_offset_may_push_a_time_off_the_calendar(edge, zone, read, stream, same):
+    times = [*TIMES.strftime("%Y-%m-%dT%H:%M:%S+01:00")]
+    times[10] = edge
+    content = text(WIDE.assign(time=times))
+    assert len(read(content).values) >= ROWS - 1
+    schema = table_from_frame(WIDE.assign(time=TIMES.tz_localize(zone))).schema
+    rows = [row.values for row in stream(content, schema) if not isinstance(row, BadLine)]
+    same(rows, np.delete(VALUES, 10, axis=0))
 
 
 @pytest.mark.parametrize("name", ["cycle", "step", "t", "value"])

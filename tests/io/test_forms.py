@@ -17,7 +17,7 @@ import pytest
 
 from jaxad import JaxadError
 from jaxad.io import Reader, ReadOptions, read_frame, read_table
-from jaxad.io.formats import delimited, text
+from jaxad.io.formats import delimited, files
 
 NAMES = ["time", "Température", "flow rate", "count", "pump", "label"]
 TIMES = pd.date_range("2024-03-13 10:00", periods=12, freq="min")
@@ -134,7 +134,7 @@ def test_a_text_file_gives_the_clean_result(form, read, check, stream, same, mon
         same([line.values for line in lines], VALUES)
         assert [line.time_text for line in lines] == list(map(str, TIMES))
     monkeypatch.setattr(delimited, "HEAD_ROWS", 9)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 70)
+    monkeypatch.setattr(files, "BLOCK_BYTES", 70)
     check(read(FORMS[form]))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from jaxad import JaxadError
 from jaxad.io import Reader, Schema, table_from_frame
-from jaxad.io.formats import text
+from jaxad.io.formats import files
 from tests.io.exports import BadLine
 
 SCHEMA = Schema(("a", "b"), columns=("time", "a", "b"), time_columns=("time",))
@@ -44,21 +44,22 @@ def test_each_row_comes_without_waiting_for_the_next(encoding, end, at_once):
 
 @pytest.mark.parametrize("header", ["", "time,a,b\n"])
 @pytest.mark.parametrize(
-    "bad",
+    ("bad", "why"),
     [
-        b"oops",
-        b"10:01,5,ERR",
-        b"10:01,5,6,7",
-        b'10:01,"5,6',
-        b"10:01,1_0,6",
-        b"Total,1,2",
-        b"soon,5,6",
-        "10:01,сбой,6".encode("cp1251"),
+        (b"oops", "1 cell where 3 are expected"),
+        (b"10:01,5,ERR", "column 'b': 'ERR' is not a number"),
+        (b"10:01,5,6,7", "4 cells where 3 are expected"),
+        (b'10:01,"5,6', "a quote that is never closed"),
+        (b"10:01,1_0,6", "column 'a': '1_0' is not a number"),
+        (b"Total,1,2", "a row of totals"),
+        (b"soon,5,6", "'soon' cannot be read as a time"),
+        ("10:01,сбой,6".encode("cp1251"), "--encoding="),
     ],
 )
-def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, header, stream):
+def test_a_bad_line_is_reported_and_the_stream_goes_on(bad, why, header, stream):
     rows = stream(b"%b10:00,1,2\n%b\n10:02,3,4" % (header.encode(), bad), SCHEMA)
-    assert isinstance(rows[1], BadLine) and rows.pop(1).line_number == 2 + bool(header)
+    assert isinstance(rows[1], BadLine) and why in rows[1].message
+    assert rows.pop(1).line_number == 2 + bool(header)
     assert [(r.time_text, *r.values) for r in rows] == [("10:00", 1, 2), ("10:02", 3, 4)]
 
 
@@ -69,7 +70,7 @@ def test_a_bad_first_row_does_not_set_the_layout(bad, stream):
 
 
 def test_an_endless_line_is_skipped_without_being_kept(monkeypatch):
-    monkeypatch.setattr(text, "LONGEST_LINE", 1000)
+    monkeypatch.setattr(files, "LONGEST_LINE", 1000)
     pipe = io.BytesIO(b"time,a,b\n10:00,1,2\n" + b"x" * 200_000 + b"\n10:02,3,4\n")
     tables = list(Reader(SCHEMA).pipe(pipe))
     assert [line for table in tables for line, _ in table.skipped] == [3]

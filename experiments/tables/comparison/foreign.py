@@ -19,7 +19,7 @@ from jaxad.data.datasets.own import files_by_entity, read_columns
 from jaxad.data.datasets.registry import short_name
 from jaxad.data.series import Entity
 from jaxad.errors import JaxadError
-from jaxad.io.column_names import listed, names_time
+from jaxad.io.column_names import listed, suggests
 
 
 class Foreign(Run):
@@ -89,7 +89,7 @@ def _view(folder: Path, data: Data, run: Run) -> store.Stored:
 
 def _scores(path: Path, entity: Entity) -> Float[np.ndarray, " time"]:
     frame = read_columns(path, len(entity.test))
-    columns = [name for name in frame if not names_time(name)]
+    columns = [name for name in frame if not suggests(name, "time")]
     columns = [name for name in columns if name.lower() in ("score", "scores")] or columns
     if len(columns) != 1:
         raise JaxadError(f"{path} has {len(columns)} columns: give one, or name one of them score")

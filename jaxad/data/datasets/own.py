@@ -15,7 +15,7 @@ from jaxad.data.datasets.source import Folder, Source
 from jaxad.data.series import Entity
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Schema, Table, parse_labels, parse_times, read_frame, read_table
-from jaxad.io.column_names import listed, names_index, names_label, names_time
+from jaxad.io.column_names import listed, suggests
 from jaxad.settings import suggestion
 
 _PARTS = ("train", "test", "test_label")
@@ -77,7 +77,7 @@ def read_columns(path: Path, rows: int) -> pd.DataFrame:
             " under a header that is a word, or under none."
         )
     frame = frame.rename(columns=str)
-    if frame.shape[1] > 1 and names_index(frame.columns[0]):
+    if frame.shape[1] > 1 and suggests(frame.columns[0], "index"):
         return frame.iloc[:, 1:]
     return frame
 
@@ -173,11 +173,11 @@ def _labels(path: Path, test: Table, options: ReadOptions) -> Bool[np.ndarray, "
     frame = read_columns(path, len(test.values))
     if test.newest_first:
         frame = frame.iloc[::-1]
-    timed = [column for column in frame if names_time(column) or column == test.time_column]
+    timed = [column for column in frame if suggests(column, "time") or column == test.time_column]
     columns = [column for column in frame if column not in timed]
     if set(test.channels) <= set(columns):
         columns = list(test.channels)
-    elif len(named := list(filter(names_label, columns))) == 1:
+    elif len(named := [name for name in columns if suggests(name, "label")]) == 1:
         columns = named
     try:
         if len(columns) not in (1, len(test.channels)):

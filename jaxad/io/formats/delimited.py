@@ -11,16 +11,23 @@ from pyarrow import csv as arrow_csv
 
 from jaxad.errors import JaxadError
 from jaxad.io import column_names
-from jaxad.io.cells import GAP_WORDS, Gaps, Number, fold, kind_of, read_number
-from jaxad.io.column_names import listed, locate, names_time
-from jaxad.io.formats import text
-from jaxad.io.formats.header import HEAD_ROWS, find_layout, first_readings, header_line
-from jaxad.io.formats.text import Block, Record, is_sar_remark, usual_width
-from jaxad.io.grid import Grid, name_columns
+from jaxad.io.cells import GAP_WORDS, Gaps, Number, fold, kind_of, read_number, split_unit
+from jaxad.io.column_names import listed, locate, nameless, numbered, suggests
+from jaxad.io.formats import layout
+from jaxad.io.formats.layout import (
+    HEAD_ROWS,
+    Block,
+    Record,
+    find_layout,
+    first_readings,
+    header_line,
+    is_sar_remark,
+    usual_width,
+)
+from jaxad.io.grid import Grid, named_grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import customary_sign, proven_signs, sole
 from jaxad.io.schema import Schema
-from jaxad.io.units import split_unit
 from jaxad.notes import Note
 
 UNCLOSED = "a quote that is never closed"
@@ -85,9 +92,9 @@ def _parser(
 ) -> tuple["Parser", int]:
     """The parser for the layout that the first lines show, and the line at which rows start."""
     first = first_readings(lines, options, expect) if live and expect else None
-    delimiter = first[1] if first else text.find_delimiter(lines, options, expect)
+    delimiter = first[1] if first else layout.find_delimiter(lines, options, expect)
     rows = [
-        r for r in text.records(lines, delimiter) if r[1] and not is_sar_remark(r[1], delimiter)
+        r for r in layout.records(lines, delimiter) if r[1] and not is_sar_remark(r[1], delimiter)
     ]
     if first:  # The layout is judged by the later half of the rows, which must be readings.
         rows = [row for row in rows if row[0] <= first[0][0]]
@@ -106,8 +113,8 @@ def _parser(
     full = len(header or ()) or width
     if live and expect and not header and full > len(expect.columns):
         width = full = full - (not padded[-1][1][-1].strip())  # Lines end in a delimiter.
-    names, renamed, named = name_columns(header, full)
-    grid = Grid(names, [], named, notes + renamed, header=header is not None, delimiter=delimiter)
+    grid = named_grid(header or numbered(full), [], header=header is not None, delimiter=delimiter)
+    names, grid.notes = grid.names, notes + grid.notes
     if live and expect and header and expect.named:  # One row does not show which are optional.
         needed = [name for name in expect.columns if name not in expect.optional_columns]
         width = 1 + max(at or 0 for at in locate([*needed, *expect.channels], names))
@@ -144,12 +151,12 @@ def _has_row_names(header: list[str], body: list[Record], expect: Schema | None)
         return False
     if firsts == [str(row) for row in range(1, len(body) + 1)]:
         return True
-    if expect and expect.columns[:1] == (column_names.nameless(0),):
+    if expect and expect.columns[:1] == (nameless(0),):
         return True
     numbers = list(map(int, firsts))
-    if names_time(header[0]):  # The numbers are the times, unless those come next.
+    if suggests(header[0], "time"):  # The numbers are the times, unless those come next.
         return len(body) > 2 and "time" in map(kind_of, body[0][1][1:2])
-    return len(body) > 2 and numbers == sorted(numbers) and not column_names.names_index(header[0])
+    return len(body) > 2 and numbers == sorted(numbers) and not suggests(header[0], "index")
 
 
 def _refuse_split_column(body: list[Record]) -> None:
@@ -176,13 +183,20 @@ def _numeric_columns(
     for position, name in enumerate(grid.names):
         words = {fold(cells[position]) for cells in sample if position < len(cells)} - gaps
         numbers = [number for word in words if (number := read_number(word))]
-        if position in keep_text or not numbers or len(numbers) < len(words) or names_time(name):
+        if (
+            position in keep_text
+            or not numbers
+            or len(numbers) < len(words)
+            or suggests(name, "time")
+        ):
             continue
         spoilt = any(re.fullmatch(r"0\d+|\d{15,}", word) for word in words)
         spoilt |= 3 * len(words) <= len(sample) and any(re.search(r"\.\d+0$", w) for w in words)
         if spoilt and column_names.suggests(name, "machine", "series", "id"):
             continue  # As a float, the names 007 and 1.10 would lose their zeros.
-        may_be_time = column_names.may_name_epoch(name) or (position == 0 and not grid.named)
+        may_be_time = suggests(name, "maybe epoch", "maybe time") or (
+            position == 0 and not grid.named
+        )
         if not may_be_time or numbers[0].value < _SMALLEST_EPOCH:
             columns[position] = numbers
     proven = proven_signs(number for numbers in columns.values() for number in numbers)
@@ -254,10 +268,10 @@ class Parser:
         if (
             any(heading in block for heading in headings)
             or ('"' in block and f'{self._delimiter} "' in block)
-            or text.opens_quote(final, self._delimiter)
+            or layout.opens_quote(final, self._delimiter)
         ):
             return False
-        names = column_names.numbered(len(grid.names))
+        names = numbered(len(grid.names))
         types = {n: pa.float64() if i in numeric else pa.string() for i, n in enumerate(names)}
         data = block.encode()
         try:
@@ -287,12 +301,14 @@ class Parser:
     def _irregular(self, grid: Grid, first: int, block: str, last: bool) -> None:
         width, delimiter, rows, kept = len(grid.names), self._delimiter, [], []
         lines = block.split("\n")[:-1]
-        for line, cells in text.records(lines, delimiter, first, self._least):
+        for line, cells in layout.records(lines, delimiter, first, self._least):
             if delimiter == " " and 0 < len(cells) < self._least:  # Two spaces may enclose a gap.
-                spaced = text.split(lines[line - first], delimiter, runs=False)
+                spaced = layout.split(lines[line - first], delimiter, runs=False)
                 cells = spaced if len(spaced) == width else cells
             if not cells:
-                if not last and text.waits_for_quote(lines[line - first :], delimiter, self._least):
+                if not last and layout.waits_for_quote(
+                    lines[line - first :], delimiter, self._least
+                ):
                     self._open = line, "\n".join([*lines[line - first :], ""])
                     break
                 grid.faults.append((line, UNCLOSED))

@@ -1,6 +1,7 @@
-"""Opening a file or a pipe. Its bytes decide its format, not its name."""
+"""Opening, unpacking and decoding a file or a pipe. Its bytes decide its format, not its name."""
 
 import bz2
+import codecs
 import contextlib
 import gzip
 import itertools
@@ -25,11 +26,12 @@ from jaxad.io.cells import quoted
 from jaxad.io.column_names import listed
 from jaxad.io.formats import delimited, influx, json_text
 from jaxad.io.formats.frames import as_array, grid_of_frame
-from jaxad.io.formats.text import Text
+from jaxad.io.formats.layout import Block
 from jaxad.io.formats.workbook import read_workbook
 from jaxad.io.grid import Grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
+from jaxad.notes import Note
 
 # Any file may unpack to this many bytes, and a larger one to so many times its own size.
 FREE_BYTES, MOST_GROWTH = 2**26, 200
@@ -73,6 +75,22 @@ _REFUSED_TEXT = {
         "InfluxDB's line protocol: export the result of a query as CSV"
     ),
 }
+
+BLOCK_BYTES = 3 * 2**20
+LONGEST_LINE = 2**24
+_MARKS = (  # UTF-32 comes first, since its mark begins with that of UTF-16.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+_WORD_WITH_UNDECODED = re.compile("[ -~]{0,20}[\udc80-\udcff]+[ -~]{0,20}")
+# Accents come one or two at a time in Western words; other scripts fill whole words.
+_WESTERN = re.compile("[\xa0°µ²³€£§±·\xd7\u2013—\u2018\u2019“”…‰«»ºªŒœŠšŽžÀ-ÖØ-öø-ÿ]{1,2}")
+_INVISIBLE = ("\0", "\x1a", "\ufeff", "\u200b")
 
 
 def file_grids(
@@ -123,7 +141,7 @@ def pipe_grids(
     yield from _text_grids(text, options, expect)
 
 
-def _text_grids(text: Text, options: ReadOptions, expect: Schema | None) -> Iterator[Grid]:
+def _text_grids(text: "Text", options: ReadOptions, expect: Schema | None) -> Iterator[Grid]:
     """Gather lines until they show their format and layout, and then parse each block."""
     blocks, head, read = text.blocks(), "", delimited.grids
     for _, block in blocks:
@@ -269,3 +287,131 @@ def _read_parquet(file: IO[bytes], options: ReadOptions, expect: Schema | None) 
     except (pa.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
         raise JaxadError(f"the Parquet file is damaged or cut short: {quoted(error)}") from None
     return grid_of_frame(frame)
+
+
+class Text:
+    """Decodes a file's bytes, or a `live` pipe's as they arrive.
+
+    Attributes:
+        started: whether the layout is known. From then on, a pipe's bad line is left blank.
+        faults: those lines, and why. The caller takes them, and the `notes`.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[int], bytes],
+        options: ReadOptions,
+        expect: Schema | None,
+        live: bool = False,
+        whole_lines: bool = False,
+    ) -> None:
+        self._read, self._given, self._whole_lines = read, options.encoding, whole_lines
+        hint = expect.encoding if expect else None
+        self._code_page = None if hint is None or hint.startswith("utf") else hint
+        self.live, self.started, self._noted = live, False, False
+        self.notes: list[Note] = []
+        self.faults: list[tuple[int, str]] = []
+
+    def blocks(self) -> Iterator[Block]:
+        line, rest, too_long = 1, "", False
+        for text in self._decoded():
+            end = text.rfind("\n") + 1
+            if too_long and end:
+                text, end, rest = text[text.index("\n") :], end - text.index("\n"), ""
+                too_long = False
+            if end:
+                block, rest = rest + text[:end], ""
+                yield from self._mended(line, block)
+                line += block.count("\n")
+            rest += "" if too_long else text[end:]
+            # A JSON document is often one line.
+            if len(rest) > LONGEST_LINE and (self.live or line > 1 or rest[0] not in "[{"):
+                self._skip(line, f"over {LONGEST_LINE:,} characters, so this is no table")
+                rest, too_long = "", True
+        if rest.strip() and self._whole_lines and (line > 1 or rest[0] not in "[{"):
+            kind = "a last line without its line end was left for the next call"
+            self.notes.append(Note(kind, detail=f"line {line}"))
+        elif rest or too_long:
+            yield from self._mended(line, rest + "\n")
+
+    def _decoded(self) -> Iterator[str]:
+        """`TextIOWrapper` would not do: after a carriage return, it waits for the next byte."""
+        data = self._read(BLOCK_BYTES)
+        encoding = _find_encoding(data[:4096], self._given)
+        errors = "replace" if self.live and encoding != "utf-8" else "surrogateescape"
+        decode, after_return = codecs.getincrementaldecoder(encoding)(errors).decode, False
+        while True:
+            try:
+                text = decode(data, not (data or self._whole_lines))
+            except UnicodeError:
+                raise JaxadError(
+                    f"the text is cut short, or is not {encoding}: set --encoding="
+                ) from None
+            if text:
+                text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
+                yield text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            if not data:
+                return
+            data = self._read(BLOCK_BYTES)
+
+    def _skip(self, line: int, fault: str) -> None:
+        if not (self.live and self.started):
+            raise JaxadError(f"line {line} has {fault}")
+        self.faults.append((line, fault))
+
+    def _mended(self, line: int, text: str) -> Iterator[Block]:
+        """Without invisible characters, and with bytes that are no UTF-8 read in a code page."""
+        if not text.isascii() and _UNDECODED.search(text):
+            lines = enumerate(text.split("\n")[:-1], line)
+            if self.live and text.count("\n") > 1:  # One by one, as the first may be the header.
+                for number, one in lines:
+                    yield from self._mended(number, one + "\n")
+                return
+            text = "".join(self._recoded(number, one) + "\n" for number, one in lines)
+        for character in _INVISIBLE:
+            if character in text:  # This search is far quicker than that of `replace`.
+                text = text.replace(character, "")
+        yield line, text
+
+    def _recoded(self, number: int, line: str) -> str:
+        if line.isascii() or not (found := _WORD_WITH_UNDECODED.search(line)):
+            return line
+        if self._code_page and not self._given:
+            return _bytes(line).decode(self._code_page, "replace")
+        example = quoted(_bytes(found[0]).decode("cp1252", "replace"))
+        runs = {run: _bytes(run).decode("cp1252", "replace") for run in _UNDECODED.findall(line)}
+        if self._given:
+            self._skip(number, f"text near {example} that is not {self._given}: change --encoding=")
+        elif not all(map(_WESTERN.fullmatch, runs.values())):
+            self._skip(
+                number,
+                f"text near {example} that is neither UTF-8 nor Western European: name its code"
+                " page with --encoding=, such as cp1250, cp1251, gbk or shift_jis",
+            )
+        else:
+            detail = f"if {example} is wrong, set --encoding="
+            note = Note("text that is not UTF-8 was read as cp1252", detail=detail)
+            self.notes, self._noted = self.notes + [note] * (not self._noted), True
+            return _UNDECODED.sub(lambda run: runs[run[0]], line)
+        return ""
+
+
+def _find_encoding(start: bytes, given: str | None) -> str:
+    """The encoding that the first bytes show. A code page shows only where it is needed."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if given:
+        return given
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    # A logger that loses power may leave a run of zeros in a text file.
+    text = re.sub(rb"\x00{16,}", b"", start)
+    if len(_CONTROL.findall(text)) > 2 + len(text) / 25 or (start and not text):
+        raise JaxadError("this is binary data, not a table: give CSV, TSV, xlsx, Parquet or npy")
+    return "utf-8"
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")

@@ -10,9 +10,9 @@ import pyarrow as pa
 from pandas.api.types import is_integer, is_list_like
 
 from jaxad.errors import JaxadError
-from jaxad.io.column_names import listed, tidy_names
+from jaxad.io.column_names import listed
 from jaxad.io.formats.json_text import flattened
-from jaxad.io.grid import Grid, as_series
+from jaxad.io.grid import Grid, as_series, named_grid
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
 
@@ -34,23 +34,22 @@ def table_cells(data: Any) -> Grid | np.ndarray:
     data = _as_pandas(data)
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
         data = pd.DataFrame(list(map(flattened, data)))
-    return (
-        grid_of_frame(data) if isinstance(data, pd.DataFrame | pd.Series | dict) else as_array(data)
-    )
+    is_frame = isinstance(data, pd.DataFrame | pd.Series | dict)
+    return grid_of_frame(data) if is_frame else as_array(data)
 
 
 def row_cells(rows: Any, schema: Schema) -> Grid | np.ndarray:
     """The cells of a stream's next rows. Unlike a table's, one dimension is one row."""
+    if isinstance(rows, np.ndarray):
+        return as_array(rows, len(schema.channels))
     rows, keys = _as_pandas(rows), [schema.channels, [schema.value_column]]
-    if (
-        isinstance(rows, pd.DataFrame)
-        and len(rows) == 1
-        and not isinstance(rows.index, pd.MultiIndex)
-    ):
-        label = rows.index[0]
-        if rows.columns.is_unique and rows.columns.nlevels == 1 and rows.columns.dtype.kind == "O":
-            cells = dict(zip(rows.columns.tolist(), rows.to_numpy(object)[0].tolist(), strict=True))
-            return _grid_of_row(cells, label, rows.index.name)
+    if isinstance(rows, pd.DataFrame):
+        names, index = rows.columns, rows.index
+        flat = names.is_unique and names.nlevels == index.nlevels == 1 and names.dtype.kind == "O"
+        if len(rows) != 1 or not flat:
+            return grid_of_frame(rows)
+        cells = dict(zip(names.tolist(), rows.to_numpy(object)[0].tolist(), strict=True))
+        return _grid_of_row(cells, index[0], index.name)
     if isinstance(rows, pd.Series):
         if len(schema.channels) == 1 and not any(key in rows for [key] in keys):
             return grid_of_frame(rows)  # the readings of the only channel
@@ -65,10 +64,7 @@ def row_cells(rows: Any, schema: Schema) -> Grid | np.ndarray:
         return _grid_of_row(flattened(rows))
     elif isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
         return _grid_of_row(flattened(rows[0])) if len(rows) == 1 else table_cells(rows)
-    elif isinstance(rows, pd.DataFrame):
-        return grid_of_frame(rows)
-    width = len(schema.channels)
-    return as_array(rows.tolist() if isinstance(rows, pd.Series) else rows, row_width=width)
+    return as_array(rows.tolist() if isinstance(rows, pd.Series) else rows, len(schema.channels))
 
 
 def _grid_of_row(cells: Mapping[Any, Any], label: Any = None, title: Any = None) -> Grid:
@@ -76,8 +72,7 @@ def _grid_of_row(cells: Mapping[Any, Any], label: Any = None, title: Any = None)
     named = names != list(range(len(names)))
     if indexed := title is not None or not (label is None or is_integer(label)):
         names, columns = [*names, "index" if title is None else title], [*columns, (label,)]
-    names, notes = tidy_names(names)
-    return Grid(names, columns, named, notes, int(indexed))
+    return named_grid(names, columns, named, indexes=int(indexed))
 
 
 def _as_pandas(data: Any) -> Any:
@@ -121,8 +116,9 @@ def grid_of_frame(data: Any) -> Grid:
             nested.append(str(label))
             continue
         labels.append(" ".join(map(str, label)) if isinstance(label, tuple) else label)
-        exact = first and isinstance(first[0], Decimal)
-        columns.append(cells.map(_as_float, na_action="ignore") if exact else cells)
+        if first and isinstance(first[0], Decimal):
+            cells = cells.map(lambda cell: float(cell) if isinstance(cell, Decimal) else cell)
+        columns.append(cells)
     if nested and not labels:
         raise JaxadError(f"every column is nested ({listed(nested)}): give each reading a column")
     width = len(labels)
@@ -132,10 +128,6 @@ def grid_of_frame(data: Any) -> Grid:
             unnamed = f"level_{level}" if frame.index.nlevels > 1 else "index"
             labels.append(unnamed if index.name is None else index.name)
             columns.append(pd.Series(index))
-    names, notes = tidy_names(labels)
-    notes += [Note("nested columns were left out", detail=listed(nested))] if nested else []
-    return Grid(names, list(map(as_series, columns)), named, notes, len(names) - width)
-
-
-def _as_float(cell: Any) -> Any:
-    return float(cell) if isinstance(cell, Decimal) else cell
+    grid = named_grid(labels, list(map(as_series, columns)), named, indexes=len(labels) - width)
+    grid.notes += [Note("nested columns were left out", detail=listed(nested))] if nested else []
+    return grid

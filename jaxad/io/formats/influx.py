@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
 from jaxad.io.formats.delimited import Parser
-from jaxad.io.formats.text import Block, split
-from jaxad.io.grid import Declared, Grid, name_columns
+from jaxad.io.formats.layout import Block, split
+from jaxad.io.grid import Declared, Grid, named_grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 
@@ -49,7 +50,8 @@ class _Table:
         expect: Schema | None,
         live: bool,
     ) -> None:
-        names, notes, _ = name_columns(header, len(header))
+        grid = named_grid(header, [], delimiter=",", decimal=".")
+        names = grid.names
         self._is_error = names[1] == "error"
         self._defaults = dict(zip(names[1:], annotations.get("#default", [])[1:], strict=False))
         kinds = dict(zip(names, annotations.get("#datatype", []), strict=False))
@@ -61,7 +63,6 @@ class _Table:
         self._unused = {names[0], "table", "_start", "_stop"} - {time}
         numbers = [name for name in names if kinds.get(name) in ("double", "long", "unsignedLong")]
         values = [n for n in numbers if keys.get(n) == "false" and not re.match("_|table$", n)]
-        grid = Grid(names, [], True, notes, delimiter=",", decimal=".")
         if time and "_value" in names:
             grid.declared = Declared(time, ("_value", *values))
         elif "_value" not in names and self._defaults.get("result", "_result") == "_result":
@@ -80,7 +81,7 @@ class _Table:
         }
         for name, cells in columns.items():
             if (default := self._defaults.get(name)) and isinstance(cells, pa.ChunkedArray):
-                columns[name] = pa.compute.if_else(pa.compute.equal(cells, ""), default, cells)
+                columns[name] = pc.if_else(pc.equal(cells, ""), default, cells)
             elif default:
                 columns[name] = [cell or default for cell in cells]
         grid.names, grid.columns = list(columns), list(columns.values())

@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import quoted
-from jaxad.io.column_names import listed, locate, tidy_names
-from jaxad.io.formats.text import Block
-from jaxad.io.grid import TEXT, Declared, Grid, as_series, check_filled
+from jaxad.io.column_names import absent, listed, tidy_names
+from jaxad.io.formats.layout import Block
+from jaxad.io.grid import TEXT, Declared, Grid, as_series, check_filled, named_grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
@@ -21,6 +21,7 @@ from jaxad.notes import Note
 MOST_DEPTH = 16
 _LONGEST_LIST = 64  # A longer one is a series, and no part of a row.
 _TOO_DEEP = f"JSON that is nested over {MOST_DEPTH} levels deep, which is the limit"
+_ONE_INSTANT = "this is Prometheus' reply for one instant: ask /api/v1/query_range"
 # A value that spans lines, a list, or a reply that holds a list of samples for each series.
 DOCUMENT = re.compile(
     r'\s*(\{\s*\n|\[\s*[][{\n]|\[[-\d"].*,.*\]\n|null\s*$'
@@ -34,10 +35,8 @@ def grids(
 ) -> Iterator[Grid]:
     """A grid for each block of lines, or one for a whole document."""
     _, head = next(blocks)
-    alone = (
-        not live and "\n" not in head.strip() and re.search(r"\[ ?\{" if expect else r"\[", head)
-    )
-    if alone or DOCUMENT.match(head[: 2**14]):
+    alone = not live and "\n" not in head.strip()
+    if (alone and re.search(r"\[ ?\{" if expect else r"\[", head)) or DOCUMENT.match(head[: 2**14]):
         yield _read_document("".join([head, *(block for _, block in blocks)]), options, expect)
         return
     for first, block in itertools.chain([(1, head)], blocks):
@@ -94,16 +93,14 @@ def _grid_of_rows(
     keys = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
     options.check_width(len(keys), expect)
     check_filled(len(rows) * len(keys), sum(map(len, rows)))
-    names, notes = tidy_names(keys)
-    columns: list[Any] = [[row.get(key) for row in rows] for key in keys]
-    if not live:
-        return Grid(names, list(map(as_series, columns)), True, notes)
+    grid = named_grid(keys, [[row.get(key) for row in rows] for key in keys], True)
+    if not (live and expect):
+        grid.columns = list(map(as_series, grid.columns))
     # An absent key is a gap. In a file, other rows would have shown that its column exists.
-    wanted = expect.needed if expect else ()
-    absent = [name for name, at in zip(wanted, locate(wanted, names), strict=True) if at is None]
-    if len(absent) < len(wanted):
-        names, columns = names + absent, columns + [[None] * len(rows)] * len(absent)
-    return Grid(names, columns, True, notes)
+    elif len(lacking := absent(expect.needed, grid.names)) < len(expect.needed):
+        grid.names += lacking
+        grid.columns += [[None] * len(rows)] * len(lacking)
+    return grid
 
 
 def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Grid:
@@ -130,7 +127,7 @@ def _read_document(text: str, options: ReadOptions, expect: Schema | None) -> Gr
     if any("histograms" in item for item in items):
         raise JaxadError("native histograms cannot be scored: query histogram_quantile() of them")
     if items[0].keys() == {"metric", "value"} and isinstance(items[0]["value"], list):
-        raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
+        raise JaxadError(_ONE_INSTANT)
     if all("values" in item and item.keys() <= {"metric", "values"} for item in items):
         warnings = [v["warnings"] for v in values if isinstance(v, dict) and v.get("warnings")]
         return _read_prometheus(items, warnings, expect)
@@ -154,7 +151,7 @@ def _items(reply: Any, alone: bool) -> list[Any]:
         return reply if isinstance(reply, list) else [] if reply is None else [reply]
     data = reply["data"] if isinstance(reply.get("data"), dict) else reply
     if data.get("resultType") in ("scalar", "string"):
-        raise JaxadError("this is Prometheus' reply for one instant: ask /api/v1/query_range")
+        raise JaxadError(_ONE_INSTANT)
     if "resultType" in data:
         return _items(data.get("result"), alone=False)
     lists = [
@@ -179,7 +176,7 @@ def _read_prometheus(results: list[Any], warnings: list[Any], expect: Schema | N
     stamps = np.datetime_as_string(ticks.astype("datetime64[ms]"), unit, "UTC")
     columns = [cells.astype(TEXT).take(series) for _, cells in labels.items()]
     columns += [pd.Series(stamps, dtype=TEXT).take(codes), pd.Series(values)]
-    time, value, *tags = tidy_names(["_time" if "time" in labels else "time", "_value", *labels])[0]
+    time, value, *tags = tidy_names("_time" if "time" in labels else "time", "_value", *labels)[0]
     grid = Grid([*tags, time, value], [cells.reset_index(drop=True) for cells in columns], True)
     if not (expect and "declarations" in expect.turned_off):
         # A range query steps through one grid. Raw samples, as of `up[1h]`, have their own times.

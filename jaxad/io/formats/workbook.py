@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import kind_of, quoted
-from jaxad.io.column_names import listed, locate, numbered
-from jaxad.io.formats.header import HEAD_ROWS, find_layout, header_line
-from jaxad.io.grid import Grid, as_series, joined, name_columns
+from jaxad.io.column_names import listed, numbered, present
+from jaxad.io.formats.layout import HEAD_ROWS, find_layout, header_line
+from jaxad.io.grid import Grid, as_series, joined, named_grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
@@ -27,8 +27,12 @@ def read_workbook(file: IO[bytes], options: ReadOptions, expect: Schema | None) 
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not needed
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            wanted = options.sheet or _remembered(book.worksheets, expect)
-            sheet = _choose_sheet(book.worksheets, wanted)
+            # A later workbook may lack the sheet that training was told to read.
+            wanted = _sheet_called(book.worksheets, options.sheet or (expect and expect.sheet))
+            if options.sheet and wanted is None:
+                titles = listed([sheet.title for sheet in book.worksheets])
+                raise JaxadError(f"--sheet={options.sheet} is not among the sheets: {titles}")
+            sheet = wanted or _only_table(book.worksheets)
             grid = _read_sheet(sheet, options, expect)
         except (JaxadError, MemoryError):
             raise
@@ -43,13 +47,12 @@ def read_workbook(file: IO[bytes], options: ReadOptions, expect: Schema | None) 
     return grid
 
 
-def _remembered(sheets: list[Any], expect: Schema | None) -> int | str | None:
-    """The sheet that training was told to read, if this workbook has it."""
-    if expect is None or expect.sheet is None:
-        return None
-    wanted, titles = str(expect.sheet), [sheet.title for sheet in sheets]
-    numbered = wanted.isdecimal() and 0 < int(wanted) <= len(sheets)
-    return wanted if numbered or locate([wanted], titles) != [None] else None
+def _sheet_called(sheets: list[Any], wanted: Any) -> Any:
+    """The sheet with this title or, failing that, with this number, if there is one."""
+    for names in ([sheet.title for sheet in sheets], numbered(len(sheets) + 1)[1:]):
+        for position in present([str(wanted)] if wanted else [], names):
+            return sheets[position]
+    return None
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
@@ -67,15 +70,8 @@ def _text(cells: list[Any], width: int = 0) -> list[str]:
     return ["" if cell is None else str(cell) for cell in cells] + [""] * (width - len(cells))
 
 
-def _choose_sheet(sheets: list[Any], wanted: int | str | None) -> Any:
+def _only_table(sheets: list[Any]) -> Any:
     titles = [sheet.title for sheet in sheets]
-    if wanted is not None:
-        [found] = locate([str(wanted)], titles)
-        if found is None and str(wanted).isdecimal() and 0 < int(wanted) <= len(sheets):
-            found = int(wanted) - 1
-        if found is None:
-            raise JaxadError(f"--sheet={wanted} is not among the sheets: {listed(titles)}")
-        return sheets[found]
     if len(sheets) == 1:
         return sheets[0]
     sizes = []
@@ -94,14 +90,15 @@ def _read_sheet(sheet: Any, options: ReadOptions, expect: Schema | None) -> Grid
     head = list(itertools.islice(rows, HEAD_ROWS + header_line(options, expect)))
     width = max((len(cells) for _, cells in head), default=0)
     options.check_width(width, expect)
-    header, body, notes = find_layout([(n, _text(c, width)) for n, c in head], options, expect)
-    rows = itertools.chain(head[len(head) - len(body) :], rows)
+    header, data, notes = find_layout([(n, _text(c, width)) for n, c in head], options, expect)
+    rows = itertools.chain(head[len(head) - len(data) :], rows)
     parts = [Grid(numbered(width), [()] * width, False, lines=np.zeros(0, int))]
     while part := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         lines, cells = zip(*part, strict=True)
         columns = list(map(as_series, itertools.zip_longest(*cells)))
         parts.append(Grid(numbered(len(columns)), columns, False, lines=np.array(lines)))
-    grid = joined(parts)
-    grid.names, renamed, grid.named = name_columns(header, grid.width)
-    grid.notes, grid.header = notes + renamed, header is not None
+    body = joined(parts)
+    labels = numbered(body.width) if header is None else header + [""] * (body.width - width)
+    grid = named_grid(labels, body.columns, lines=body.lines, header=header is not None)
+    grid.notes = notes + grid.notes
     return grid

@@ -1,17 +1,16 @@
-"""Finding the header and the first row of data among the first rows of a file or a pipe."""
+"""The layout of lines of text: their cells and delimiter, the header, and the first row of data."""
 
+import csv
+import math
 import re
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from jaxad.errors import JaxadError
-from jaxad.io.cells import Gaps, fold, kind_of
-from jaxad.io.column_names import locate, names_index, names_label, names_time, numbered, tidy_names
-from jaxad.io.formats import text
-from jaxad.io.formats.text import Record, usual_width
+from jaxad.io.cells import Gaps, fold, is_quantity, kind_of, split_unit
+from jaxad.io.column_names import absent, locate, numbered, suggests, tidy_names
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
-from jaxad.io.units import is_quantity, split_unit
 from jaxad.notes import Note
 
 HEAD_ROWS = 200
@@ -22,21 +21,136 @@ _UNIT = re.compile(
     r"|[kmμ](pa|w|wh|v|a|hz|g|m|s|b)|m?bar|psi|rpm|hz|pa|ppm|deg ?[cf]?|sec|units?"
 )
 _WHOLE = re.compile(r"\s*-?\d+\s*")
+DELIMITERS = ("\t", ";", ",", "|", " ")  # in order of preference
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_ONE_DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d.]+(,\d+)?\s*")
+_CELLS_JUDGED = 60
+_LINES_IN_A_CELL = 100
+
+Block = tuple[int, str]  # the number of the first line, and lines that each end in a line feed
+Record = tuple[int, list[str]]  # the number of a row's first line, and its cells
 
 
-class Layout(NamedTuple):
-    header: list[str] | None
-    body: list[Record]  # the given rows that are data
-    notes: list[Note]
+def records(
+    lines: Sequence[str], delimiter: str, first_line: int = 1, width: float = math.inf
+) -> Iterator[Record]:
+    """Rows of cells, leaving out the empty ones. A quoted cell may span lines.
+
+    A line whose quote is not closed has no cells, and swallows no later row of this `width`.
+    """
+    end = 0
+    for start, text in enumerate(lines):
+        if start < end:
+            continue
+        end = start + 1
+        while (is_open := '"' in text and opens_quote(text, delimiter)) and not (
+            end == min(len(lines), start + _LINES_IN_A_CELL)
+            or _is_row(lines[end], delimiter, width)
+        ):
+            text, end = f"{text}\n{lines[end]}", end + 1
+        if is_open:
+            end = start + 1
+            yield first_line + start, []
+        elif any(map(str.strip, cells := split(text, delimiter))) or text == '""':
+            yield first_line + start, cells
 
 
-def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | None) -> Layout:
-    """Tell titles, header and units from data. `rows` has no empty row."""
+def opens_quote(text: str, delimiter: str) -> bool:
+    """A quote in the middle of a cell, as in `5" pipe`, opens nothing."""
+    return text.count('"') % 2 == 1 and split(f"{text}{delimiter}end", delimiter)[-1] != "end"
+
+
+def waits_for_quote(lines: Sequence[str], delimiter: str, width: float) -> bool:
+    """Whether a line that comes after these might still close the quote that the first opens."""
+    return len(lines) < _LINES_IN_A_CELL and not any(
+        _is_row(x, delimiter, width) for x in lines[1:]
+    )
+
+
+def _is_row(line: str, delimiter: str, width: float) -> bool:
+    cells = split(line, delimiter)
+    whole = len(cells) >= width and line.count('"') % 2 == 0
+    return whole and any(kind_of(cell) in ("number", "time") for cell in cells)
+
+
+def split(line: str, delimiter: str, runs: bool = True) -> list[str]:
+    """A line's cells. With `runs`, any run of blanks counts as one space."""
+    blanks = delimiter == " " and runs
+    if '"' not in line:
+        return line.split(None if blanks else delimiter)
+    line = line.replace("\t", " ").strip() if blanks else line
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=runs))
+    except (csv.Error, ValueError):  # A cell is huge, or the delimiter cannot be one.
+        return [line]
+
+
+def is_sar_remark(cells: Sequence[str], delimiter: str) -> bool:
+    """Whether a line is one of the averages or notices of a restart that `sar` adds to its rows."""
+    if delimiter == ";":
+        return any(cell.startswith("LINUX-RESTART") for cell in cells[3:4])
+    return delimiter == " " and (
+        cells[:1] == ["Average:"] or "LINUX RESTART" in " ".join(cells[:4])
+    )
+
+
+def declared_delimiter(line: str) -> str | None:
+    """The delimiter in a line such as `sep=;`, which Excel looks for."""
+    match = _DECLARATION.fullmatch(line)
+    return match[1] if match and match[1].isascii() and match[1] != '"' else None
+
+
+def usual_width(rows: Sequence[Sequence[object]]) -> int:
+    """The commonest length among the later rows, which titles have not reached."""
+    counts = Counter(map(len, rows[len(rows) // 2 :]))
+    return max(counts, key=lambda width: (counts[width], sum(len(r) == width for r in rows), width))
+
+
+def candidates(expect: Schema | None) -> tuple[str, ...]:
+    """The usual delimiters, then the first table's if it was another."""
+    own = expect.delimiter if expect else None
+    return DELIMITERS if own is None or own in DELIMITERS else (*DELIMITERS, own)
+
+
+def find_delimiter(lines: Sequence[str], options: ReadOptions, expect: Schema | None) -> str:
+    """The delimiter that leaves the most of the text in cells that are numbers or times."""
+    if given := options.delimiter or declared_delimiter("".join(lines[:1])):
+        return given
+    lines = [line for line in lines if line.strip()]
+    later = lines[len(lines) // 2 :]
+    decimal = options.decimal or (expect.decimal if expect and len(expect.columns) == 1 else None)
+    if not lines or (decimal == "," and all(map(_ONE_DECIMAL_COMMA.fullmatch, later))):
+        return ";"
+    merits = {}
+    for delimiter in candidates(expect):
+        rows = [split(line, delimiter) for line in lines[-20:] if delimiter in line.strip(" ")]
+        if len(rows) >= len(later[-20:]) / 2 and usual_width(rows) > 1:
+            merits[delimiter] = _share_of_values(rows[len(rows) // 2 :])
+    # Blanks also occur inside cells, as in times, so they separate only where nothing else can.
+    one_value = all(map(_is_value, later[-20:]))
+    if one_value or merits.get(" ", 0) < (1 if len(merits) > 1 else 0.1):
+        merits.pop(" ", None)
+    return max(merits, key=merits.__getitem__, default=",")
+
+
+def _is_value(cell: str) -> bool:
+    return kind_of(cell) != "word" or (not cell[-1].isdecimal() and is_quantity(cell))
+
+
+def _share_of_values(rows: Sequence[Sequence[str]]) -> float:
+    cells = [cell.strip() for row in rows for cell in row[:_CELLS_JUDGED]]
+    return sum(len(c) for c in cells if _is_value(c)) / max(1, sum(map(len, cells)))
+
+
+def find_layout(
+    rows: Sequence[Record], options: ReadOptions, expect: Schema | None
+) -> tuple[list[str] | None, list[Record], list[Note]]:
+    """The header, the rows that are data, and notes on titles and units. No row may be empty."""
     if not rows:
         raise JaxadError("the file is empty")
     gaps = Gaps(options.na_values).among_numbers
     if options.header_row == 0:
-        return Layout(None, list(rows), [])
+        return None, list(rows), []
     notes = []
     if options.header_row is None:
         header, start = _remembered_header(rows, expect) or _find_header(rows, gaps, expect)
@@ -44,7 +158,7 @@ def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | N
             where = f"{_span(titles)}; see --header_row="
             notes.append(Note("lines above the table were skipped", detail=where))
         if header is None:
-            return Layout(None, list(rows[start:]), notes)
+            return None, list(rows[start:]), notes
     else:
         header = next((i for i, row in enumerate(rows) if row[0] == options.header_row), None)
         if header is None:
@@ -58,7 +172,7 @@ def find_layout(rows: Sequence[Record], options: ReadOptions, expect: Schema | N
         kind = "words under the header were skipped as units"
         notes.append(Note(kind, detail=_span(body[:units])))
         body = body[units:]
-    return Layout(rows[header][1], body, notes)
+    return rows[header][1], body, notes
 
 
 def first_readings(
@@ -66,21 +180,21 @@ def first_readings(
 ) -> tuple[Record, str] | None:
     """The first row of a pipe that is plainly no title, header or units, and its delimiter."""
     gaps = Gaps(options.na_values).among_numbers
-    given = options.delimiter or text.declared_delimiter("".join(lines[:1]))
+    given = options.delimiter or declared_delimiter("".join(lines[:1]))
     wanted = expect.needed if expect.name_columns else expect.channels
     numeric = [expect.value_column or ""] if expect.name_columns else expect.channels
     numeric = [name for name in numeric if name not in (*expect.states, *expect.units)]
     has_header = expect.named and options.header_row != 0 and len(expect.columns) > 1
-    for delimiter in ([given] if given else text.candidates(expect)) if has_header else ():
-        names: list[str] = []
-        for line, cells in text.records(lines, delimiter):
+    for delimiter in ([given] if given else candidates(expect)) if has_header else ():
+        names: Sequence[str] = ()
+        for line, cells in records(lines, delimiter):
             if not names and cells and options.header_row in (None, line):
-                tidy = tidy_names([cells[0].removeprefix("# "), *cells[1:]])[0]
-                found = len(wanted) - locate(wanted, tidy).count(None)
+                tidy = tidy_names(cells[0].removeprefix("# "), *cells[1:])[0]
+                found = len(wanted) - len(absent(wanted, tidy))
                 most = found >= min(len(wanted), max(2, len(wanted) / 2))
                 names = tidy if most and len(tidy) > 1 else []
             elif names and 2 * len(cells) > len(names):
-                repeated = tidy_names(cells)[0] == names
+                repeated = tidy_names(*cells)[0] == names
                 if not (repeated or is_units(cells, gaps, locate(numeric, names))):
                     return (line, cells), delimiter
         if names:
@@ -89,8 +203,8 @@ def first_readings(
     for line, row in enumerate(lines, 1):
         if line <= int(options.header_row or 0) or not row.strip():
             continue
-        delimiter = given or text.find_delimiter([row], options, expect)
-        if text.is_sar_remark(cells := text.split(row, delimiter), delimiter):
+        delimiter = given or find_delimiter([row], options, expect)
+        if is_sar_remark(cells := split(row, delimiter), delimiter):
             continue
         fits = _fits(cells, gaps, expect)
         misfits = 0 if fits is False or line < (expect.header_row or 0) else misfits + 1
@@ -154,7 +268,7 @@ def _remembered_header(rows: Sequence[Record], expect: Schema | None) -> tuple[i
     wanted = set(map(fold, expect.name_columns or expect.channels))
     ranked = sorted(range(len(rows)), key=lambda i: rows[i][0] != expect.header_row)
     for i in ranked:
-        if wanted <= set(map(fold, tidy_names(rows[i][1])[0])):
+        if wanted <= set(map(fold, tidy_names(*rows[i][1])[0])):
             return i, i + 1
     return None
 
@@ -237,7 +351,7 @@ def _merit(cells: Sequence[str], known: Collection[str]) -> float:
     words = {fold(cell) for cell in cells[:_COLUMNS_JUDGED]}
     merit = 2.0 * sum(word in known for word in words)
     for word in words:
-        if names_time(word) or names_label(word) or names_index(word):
+        if suggests(word, "time") or suggests(word, "label") or suggests(word, "index"):
             merit += 1.5
         elif kind_of(word) == "word":
             merit += 0.25 if _UNIT.fullmatch(word) or word.endswith(":") else 1
