@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
-from jaxad.io import ReadOptions, Schema, Table, infer
-from jaxad.io.apply import Tabulator
+from jaxad.io import Reader, ReadOptions, Schema, Table, infer
+from jaxad.io.clock import step_text
 from jaxad.io.formats import json_text
 from jaxad.io.reshape import reshape
-from jaxad.io.units import step_text
 from jaxad.models import make_method
 from jaxad.pipeline.fitted import FittedDetector
 from jaxad.pipeline.learn import learn_tables
@@ -43,6 +42,14 @@ def history(source: Prometheus, end: int, window: int, without: Container[str] =
     if not any(np.isfinite(column).any() for column in columns.values()):
         raise JaxadError(f"the query gives no readings in the last {span}: check --query=")
     return Readings(times, series, np.stack(list(columns.values()), axis=1))
+
+
+def shortage(readings: Readings) -> str | None:
+    """What to say of a history that fills only a small part of its window."""
+    rows = int(np.isfinite(readings.values).any(axis=1).sum())
+    if rows >= len(readings.times) * _LEAST_SHARE:
+        return None
+    return f"only {rows:,} of the window's {len(readings.times):,} steps have readings"
 
 
 def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | None) -> Table:
@@ -81,11 +88,8 @@ def training_table(readings: Readings, reading: ReadOptions, earlier: Schema | N
 
 def refit(earlier: FittedDetector, readings: Readings, reading: ReadOptions) -> FittedDetector:
     """A detector like the `earlier` one, fitted afresh."""
-    rows = int(np.isfinite(readings.values).any(axis=1).sum())
-    if rows < len(readings.times) * _LEAST_SHARE:
-        raise JaxadError(
-            f"only {rows:,} of the window's {len(readings.times):,} steps have readings"
-        )
+    if lacking := shortage(readings):
+        raise JaxadError(lacking)
     table = training_table(readings, reading, earlier.schema)
     scored = earlier.scored and [name for name in earlier.scored if name in table.channels]
     method = earlier.fitted.method
@@ -127,4 +131,4 @@ def _lasting(
 def _schema(series: Mapping[str, Labels], reading: ReadOptions) -> Schema:
     reply = json.dumps([{"metric": one, "values": [[0, "0"], [1, "0"]]} for one in series.values()])
     [grid] = json_text.grids(iter([(1, reply)]), reading, None, live=False)
-    return Tabulator(Schema(()), reading).table(grid, whole=True).schema
+    return Reader(Schema(()), reading).table(grid, whole=True).schema

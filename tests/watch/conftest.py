@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import threading
 import time
 import zlib
 from unittest import mock
@@ -13,12 +14,16 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from experiments.speed.watch import mock_server
-from jaxad.cli import commands
+from jaxad.cli import REFIT_THREAD, commands
 from jaxad.cli.watching import Loop
 from tests.plant import command
+from tests.test_docs import ROOT, blocks
 
 STEP, START, ROWS = 60, 1_700_000_040, 30_000  # Row 0 is at START, and history lies before it.
 HISTORY = 400
+COMMAND, SCRAPING, RULES = (
+    text for _, text in blocks((ROOT / "docs/prometheus.md").read_text("utf-8"))
+)
 
 
 class Site:
@@ -80,6 +85,11 @@ class Site:
 
     def stop(self):
         self._stack.close()
+
+    def await_refit(self):
+        for thread in threading.enumerate():
+            if thread.name == REFIT_THREAD:
+                thread.join()
 
     def advance(self, rows, polls=1):
         for _ in range(polls):
