@@ -106,12 +106,10 @@ class AutoOffline(Auto):
         around = uniform_filter1d(maximum_filter1d(rank, self.window | 1), self.window | 1)
         return rank + self.recipe.halo * around, {}
 
-    def _nearby(
-        self, state: Params, values: Values, join: np.ufunc = np.maximum
-    ) -> tuple[Values, Params]:
+    def _nearby(self, state: Params, values: Values) -> tuple[Values, Params]:
         reach = self._echo_rows
         padded = np.pad(values, ((reach, reach), (0, 0)))
-        return views.moving(padded, 2 * reach + 1, len(values), join), {}
+        return views.moving(padded, 2 * reach + 1, len(values), np.maximum), {}
 
 
 def _hash(rows: Values) -> np.int64:

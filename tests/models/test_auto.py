@@ -35,6 +35,20 @@ def test_an_obvious_fault_is_found_promptly_in_its_channel_and_let_go(fault, cha
     assert got["trail"] <= 32
 
 
+@pytest.mark.parametrize("seed", [101, 102, 105])
+@pytest.mark.parametrize("fault", ["level_shift", "rhythm"])
+def test_neither_long_windows_nor_noise_prolong_a_long_faults_alarm(fault, seed):
+    assert respond(fault, seed=seed, channels=8)["trail"] <= 24
+
+
+def test_a_healthy_channels_expected_range_keeps_to_its_season():
+    values = waves(1500, channels=1)
+    model = fit_auto(values[:1000])
+    low, high = model.expected(series_errors(model, values[1000:]))[200:, :, 0].T
+    assert (high - low).max() < values.std()
+    assert ((low < values[1200:, 0]) & (values[1200:, 0] < high)).mean() > 0.98
+
+
 @pytest.mark.parametrize("fault", ["spike", "level_shift", "stuck", "rhythm"])
 def test_a_single_channel_is_enough(fault):
     train, test, _, rows = plant(fault, seed=101)

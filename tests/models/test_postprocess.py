@@ -8,6 +8,7 @@ from experiments.speed.auto import fit_auto, score, streamed
 from jaxad import Detector
 from jaxad.errors import JaxadError
 from jaxad.models import make_method
+from jaxad.models.auto.recipe import Recipe
 from jaxad.pipeline.fit import fit
 from jaxad.pipeline.online import series_errors
 from tests.helpers import waves
@@ -18,7 +19,8 @@ TEST[300:320, 1] += 4
 
 
 @pytest.mark.parametrize("settings", [{}, {"risk": 0.01, "follow_drift": False}])
-def test_channel_errors_are_scored_as_auto_scores_readings(settings):
+def test_channel_errors_are_scored_as_auto_scores_readings(settings, monkeypatch):
+    monkeypatch.setattr("jaxad.models.auto.method.RECIPE", Recipe(caution=Recipe.model_caution))
     plain = fit(make_method("pca", window=5), {"": [TRAIN]}).models[""]
     model, errors = plain.retuned(postprocess="auto", **settings), series_errors(plain, TEST)
     auto, readings = fit_auto(np.sqrt(plain.normal_errors), **settings), np.sqrt(errors)

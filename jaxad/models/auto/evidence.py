@@ -18,6 +18,7 @@ Ranges = Float[np.ndarray, "_time 2 _channel"]
 # A Gaussian's usual departure, in deviations: about its 99th percentile. Seasons are scaled to it.
 USUAL_DEVIATIONS = 2.5
 _LARGEST = 30  # evidence whose exponential float32 can still square
+_FAINT = 0.1  # a nearness too small to work out, since its square is all that counts
 
 
 class Plan(NamedTuple):
@@ -89,7 +90,6 @@ def advance(
     )
     found |= widened(windows, varied)
 
-    # The expectation shown is the one that the value misses by the most deviations.
     miss, deviation = now - params["mean"][None], params["spread"][None]
     if params["season"] or params.get("monthly"):
         off, spread, state["phases"] = _from_seasons(
@@ -98,10 +98,10 @@ def advance(
         # A growing channel's baseline takes a while to settle, and until then it has no season.
         spread[: max(0, lead - position), growing] = np.inf
         found |= dict.fromkeys(plan.of_kind("season"), seasonal(off / spread))
-        miss, deviation = _further(miss, deviation, off, spread)
+        miss, deviation = _shown(miss, deviation, off, spread, recipe)
     if plan.views[0].kind == "peers":
         off, spread = _from_peers(params, now, miss, deviation, recipe)
-        miss, deviation = _further(miss, deviation, off, spread)
+        miss, deviation = _shown(miss, deviation, off, spread, recipe)
     if age is not None:
         for view, one in found.items():
             # A texture's first step is from the row before its window.
@@ -157,8 +157,15 @@ def _from_seasons(
     return off, spread, state
 
 
-def _further(miss: Values, deviation: Values, other: Values, its: Values) -> tuple[Values, Values]:
-    better = np.abs(other) / its * deviation > np.abs(miss)
+def _shown(
+    miss: Values, deviation: Values, other: Values, its: Values, recipe: Recipe
+) -> tuple[Values, Values]:
+    """Of two expectations, the one that the value is furthest outside, or else the narrower."""
+    first, second = (
+        np.maximum(np.abs(off) / spread, recipe.deviations)
+        for off, spread in ((miss, deviation + 1e-20), (other, its))
+    )
+    better = (second > first) | ((second == first) & (its < deviation))
     return np.where(better, other, miss), np.where(better, its, deviation)
 
 
@@ -209,19 +216,29 @@ def sureness(levels: Params, state: Params, found: ByView, recipe: Recipe) -> tu
     """How near each channel's surest view is to its level, which is 1 there and steeply less below;
     and the next state."""
     present = [view for view in found if view.name in levels]
-    squares = np.stack([view.present * found[view] for view in present], axis=1)
-    squares = np.exp(np.minimum(squares, 2 * _LARGEST, out=squares), out=squares) - 1
+    now = np.stack([found[view] for view in present], axis=1)
+    now *= np.array([view.present for view in present], np.float32)[None, :, None]
     for jump in (one for view, one in found.items() if view.kind == "jump"):
         # A new value is accepted soon after the jump to it.
-        squares[:, [view.kind == "new_value" for view in present]] *= (jump > 0)[:, None]
-    squares = squares.reshape(len(squares), -1)
+        now[:, [view.kind == "new_value" for view in present]] *= (jump > 0)[:, None]
+    rows, channels = len(now), now.shape[2]
+    now = now.reshape(rows, -1)
     # What is there from a series' first row is taken to have lasted.
-    recent = np.concatenate([state.get("recent", squares[:1].repeat(recipe.brief, 0)), squares])
-    lasting = views.moving(recent, recipe.brief + 1, len(squares), np.minimum)
-    once, held = np.concatenate([levels[view.name] for view in present], axis=1)[:, None]
-    nearness = np.maximum(squares / once, lasting / held).reshape(len(squares), len(present), -1)
-    following = {"recent": recent[len(squares) :].copy()}
-    return np.minimum(nearness.max(axis=1), recipe.surest**0.5) ** 2, following
+    before = state.get("recent", now[:1].repeat(recipe.brief, 0))
+    following = {"recent": np.concatenate([before, now[-recipe.brief :]])[-recipe.brief :]}
+    once, held = np.concatenate([levels[view.name] for view in present], axis=1)
+    # Few views of few channels come near their level, and only those are worked out.
+    near = np.flatnonzero(now.max(axis=0) > np.log(1 + _FAINT * held))
+    nearness = np.zeros((channels, rows), np.float32)
+    if len(near):
+        recent = np.concatenate([before[:, near], now[:, near]])
+        squares = np.exp(np.minimum(recent, 2 * _LARGEST)) - 1
+        lasting = views.moving(squares, recipe.brief + 1, rows, np.minimum)
+        own = np.maximum(squares[recipe.brief :] / once[None, near], lasting / held[None, near])
+        own = np.minimum((own - _FAINT) / (1 - _FAINT), recipe.surest**0.5)
+        for channel, one in zip(near % channels, own.T, strict=True):
+            np.maximum(nearness[channel], one, out=nearness[channel])
+    return np.square(nearness.T), following
 
 
 def widened(found: ByView, present: Bool[np.ndarray, " channel"]) -> ByView:

@@ -61,12 +61,10 @@ def _after(earlier: Values | None, rows: Values, count: int) -> Values:
     return np.concatenate([earlier, rows])
 
 
-def recent_peaks(
-    state: Params, values: Values, span: int, join: np.ufunc = np.maximum
-) -> tuple[Values, Params]:
-    """The highest, or another join, of the last `span` values, and the next state."""
+def recent_peaks(state: Params, values: Values, span: int) -> tuple[Values, Params]:
+    """The highest of the last `span` values, and the next state."""
     recent = _after(state.get("recent"), values, span - 1)
-    return views.moving(recent, span, len(values), join), {"recent": recent[len(values) :]}
+    return views.moving(recent, span, len(values), np.maximum), {"recent": recent[len(values) :]}
 
 
 def without_echoes(usual: Params, evidence: Evidence, peaks: Values, echo: float) -> Values:

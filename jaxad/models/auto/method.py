@@ -269,7 +269,8 @@ class Auto(DirectMethod):
         threshold = crossing(self.risk, recipe.caution)
         if self.algorithm == ALGORITHM:
             # Tied to the default risk, so that a lower one asks more of a single view too.
-            found["sure"] = crossing(Auto.risk, 1.0)
+            found["sure"] = crossing(type(self).risk, 1.0)
+            found["typical"] = float(np.median(strength))
         high = min(float(np.quantile(strength, recipe.high_quantile)), threshold)
         # A short record's high quantile is too low for fresh rows, which would never end an alarm.
         share = recipe.release_share
@@ -292,16 +293,18 @@ class Auto(DirectMethod):
             # No view stays sure of a change that has been accepted.
             sureness = errors[:, SURENESS] * incidents.unaccepted(usual, errors[:, :2], left) ** 2
             sure = float(calibration["sure"]) * sureness
-            blips, state["blips"] = self._blips(state.get("blips", {}), sure * (sureness > 1))
-            peaks = peaks + blips
+            # A fault that one view was sure of leaves more in the long windows than it showed.
+            past, state["sure"] = self._nearby(state.get("sure", {}), sure * (sureness > 1))
+            peaks = peaks + recipe.sure_echo * past * np.maximum(1 - sureness, 0)
         channels = incidents.without_echoes(usual, left, peaks, recipe.echo)
         excess = incidents.excess(usual, channels)
         strength = incidents.pooled(excess, recipe)
         supports = {"hold": strength}
         if has_sureness:
-            # A channel that one view is sure of alarms by itself. Only its own present evidence
-            # holds that alarm, which the others' ordinary unrest would otherwise prolong.
-            supports["alone"] = (sure + np.minimum(excess, left[:, PRESENT])).max(axis=1)
+            # A channel that one view is sure of alarms by itself, as if the others were typical.
+            # Their unrest would prolong its alarm.
+            own = (sure + np.minimum(excess, left[:, PRESENT])).max(axis=1)
+            supports["alone"] = own + float(calibration["typical"])
             channels = channels + sure
         threshold, release = float(calibration["threshold"]), float(calibration["release"])
         alarms, supported = np.zeros((2, len(errors)), bool)
@@ -330,21 +333,9 @@ class Auto(DirectMethod):
         peaks, state = incidents.recent_peaks(state, rank[:, None], 2 * self.window)
         return rank + np.where(alarms, strength, self.recipe.afterglow * peaks[:, 0]), state
 
-    def _blips(self, state: Params, sure: Values) -> tuple[Values | float, Params]:
-        """The peaks of brief faults that one view was sure of. That view's evidence alone is less
-        than they leave in the long windows."""
-        if not (state or sure.any()):
-            return 0.0, {}
-        peaks, highest = self._nearby(state.get("highest", {}), sure)
-        rows, count = self._nearby(state.get("count", {}), np.sign(sure), np.add)
-        blips = self.recipe.caution * peaks * (rows <= self.recipe.medium)
-        return blips, {"highest": highest, "count": count} if rows[-1].any() else {}
-
-    def _nearby(
-        self, state: Params, values: Values, join: np.ufunc = np.maximum
-    ) -> tuple[Values, Params]:
-        """The highest, or another join, of the values within reach of the long windows."""
-        return incidents.recent_peaks(state, values, self._echo_rows, join)
+    def _nearby(self, state: Params, values: Values) -> tuple[Values, Params]:
+        """The highest of the values within reach of the long windows."""
+        return incidents.recent_peaks(state, values, self._echo_rows)
 
     def alarm_level(self, normal: Float[np.ndarray, " time"]) -> float:
         if self.threshold_rule != "pot":

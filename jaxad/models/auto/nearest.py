@@ -6,9 +6,7 @@ bounded number of its own earlier ones. The search is a matrix product for each 
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,7 +15,6 @@ from jaxad.data.scaling import Values
 from jaxad.models.auto.recipe import Recipe, View, Views
 from jaxad.models.base import drift
 from jaxad.models.base.method import Params
-from jaxad.runtime import core_count
 
 # Each window's rows, after the row before them.
 Windows = Float[np.ndarray, "row _window channel"]
@@ -27,10 +24,9 @@ Table = Float[np.ndarray, "channel _reference term"]
 # For a window q, (q, 1, |q|²).
 Queries = Float[np.ndarray, "_term _channel _window"]
 Positions = Int[np.ndarray, " _window"]
-Result = TypeVar("Result")
 
 _CACHED_VALUES = 2**17
-# A larger product makes OpenBLAS start threads of its own, which would only fight ours.
+# A larger product makes OpenBLAS start threads, which cost more than they save here.
 _SMALL_PRODUCT, _FEWEST_WINDOWS = 2**18, 64
 _FAR = np.float32(1e30)
 # Steps of the golden ratio keep in step with no cycle.
@@ -81,8 +77,10 @@ def learn(
     rows, offsets = np.concatenate(runs), np.cumsum(lengths) - lengths
     place = np.concatenate([at + np.arange(n) for at, n in zip(starts, lengths, strict=True)])
     age = np.concatenate([np.arange(n) for n in lengths])
-
-    def of_view(view: View) -> tuple[Params, Values]:
+    learnt, evidence = {}, {}
+    for view in views:
+        if (lengths // view.length).sum() < recipe.repeats or not rows.shape[1]:
+            continue
         ends = np.concatenate(
             [at + compared(view, 0, n) for at, n in zip(offsets, lengths, strict=True)]
         )
@@ -96,20 +94,9 @@ def learn(
         usual = recipe.usual(squares) + recipe.window_floor
         own["sharpness"] = (usual**-2).astype(np.float32)
         found = np.log(1 + squares * own["sharpness"][None])
-        return own, _held(found, ends, len(rows), found[0]) * (age >= view.length - 1)[:, None]
-
-    filled = [view for view in views if (lengths // view.length).sum() >= recipe.repeats]
-    results = _for_each(of_view, filled if rows.shape[1] else [], rows.size)
-    learnt = {view.name: own for view, (own, _) in results.items()}
-    return learnt, {view: found for view, (_, found) in results.items()}
-
-
-def _for_each(work: Callable[[View], Result], views: list[View], values: int) -> dict[View, Result]:
-    """Each view's result. For many `values`, the views share the cores."""
-    if values < _CACHED_VALUES // 4:
-        return {view: work(view) for view in views}
-    with ThreadPoolExecutor(core_count()) as threads:
-        return dict(zip(views, threads.map(work, views), strict=True))
+        learnt[view.name] = own
+        evidence[view] = _held(found, ends, len(rows), found[0]) * (age >= view.length - 1)[:, None]
+    return learnt, evidence
 
 
 def _spread(ends: Positions, channels: int, recipe: Recipe) -> Positions:
@@ -197,26 +184,23 @@ def advance(
     A window's evidence stands until the next is compared. With `remember`, the references grow.
     With `own_start`, the series is the training rows from that one on.
     """
-
-    def of_view(view: View) -> tuple[Values, Params]:
+    state, evidence = dict(state), {}
+    for view in (view for view in views if view.name in learnt):
         own, ends = learnt[view.name], compared(view, position, rows)
         before = state.get(view.name, np.zeros(values.shape[1], np.float32))
         if not len(ends):
-            return np.repeat(before[None], rows, axis=0), {}
+            evidence[view] = np.repeat(before[None], rows, axis=0)
+            continue
         features = describe(values, ends + len(values) - rows, view, recipe)
-        queries, following = _queries(_standard(own, features, view, recipe)), {}
+        queries = _queries(_standard(own, features, view, recipe))
         squares = _search(own, queries, None if own_start is None else own_start + position + ends)
         if remember:
             key = f"memory_of_{view.name}"
-            squares, following[key] = _recall(
+            squares, state[key] = _recall(
                 state.get(key, {}), queries, squares, position + ends, own, view, recipe
             )
         found = np.log(1 + squares * own["sharpness"][None])
-        return _held(found, ends, rows, before), following | {view.name: found[-1].copy()}
-
-    used, evidence = [view for view in views if view.name in learnt], {}
-    for view, (found, following) in _for_each(of_view, used, rows * values.shape[1]).items():
-        evidence[view], state = found, state | following
+        evidence[view], state[view.name] = _held(found, ends, rows, before), found[-1].copy()
     return evidence, state
 
 
@@ -237,8 +221,10 @@ def _recall(
     spacing = max(drift.BLOCK_ROWS, view.stride)
     blocks = ends // (drift.LASTING_BLOCKS * spacing)
     slot, turn = np.divmod(ends // view.stride, spacing // view.stride)
-    noted = turn == (slot * _GOLDEN % 1 * (spacing // view.stride)).astype(int)
-    nearest = squares.copy()
+    noted = np.flatnonzero(turn == (slot * _GOLDEN % 1 * (spacing // view.stride)).astype(int))
+    nearest, notes = squares.copy(), {}
+    if len(noted):
+        notes = {"table": _table(queries[:-2, :, noted]), "squares": squares[noted].T}
     cuts = [0, *(np.flatnonzero(blocks[1:] != blocks[:-1]) + 1).tolist(), len(ends)]
     for start, stop in itertools.pairwise(cuts):
         if memory.get("block") != blocks[start]:
@@ -246,11 +232,12 @@ def _recall(
         if "table" in memory:
             recalled = _search(memory, queries[:, :, start:stop])
             nearest[start:stop] = np.minimum(squares[start:stop], recalled)
-        if len(chosen := start + np.flatnonzero(noted[start:stop])):
-            new = {"table": _table(queries[:-2, :, chosen]), "squares": squares[chosen].T}
-            earlier = memory.get("newer", {key: array[:, :0] for key, array in new.items()})
-            newer = {key: np.concatenate([earlier[key], new[key]], axis=1) for key in new}
-            memory = memory | {"newer": newer}
+        first, last = np.searchsorted(noted, (start, stop))
+        if first < last:
+            new = {key: array[:, first:last] for key, array in notes.items()}
+            if earlier := memory.get("newer"):
+                new = {key: np.concatenate([earlier[key], new[key]], axis=1) for key in new}
+            memory = memory | {"newer": new}
     return nearest, memory
 
 

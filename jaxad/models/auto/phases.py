@@ -176,8 +176,9 @@ def _matched(season: Params, recent: Values, ticks: Counts) -> int:
     weights = np.median(season["deviation"], axis=0, keepdims=True) ** -2
     phase = phase_steps(ticks, count, float(season["period"])) % count
     # Held to the training range, a wild value cannot outweigh the rest.
-    sums = np.zeros_like(centre)
-    np.add.at(sums, phase, np.clip(recent, 0, 1, dtype=np.float64))
+    cells = phase[:, None] * centre.shape[1] + np.arange(centre.shape[1])[None]
+    sums = np.bincount(cells.ravel(), np.clip(recent, 0, 1).ravel(), centre.size)
+    sums = sums.reshape(centre.shape)
     cross = (fft.rfft(sums, axis=0).conj() * fft.rfft(centre * weights, axis=0)).sum(axis=1)
     counts = np.bincount(phase, minlength=count)
     energy = fft.rfft(counts).conj() * fft.rfft((centre**2 * weights).sum(axis=1))

@@ -8,8 +8,20 @@ from jaxtyping import Bool
 from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import pad_start
 from jaxad.errors import JaxadError
-from jaxad.models.auto.method import Auto
+from jaxad.models.auto.method import RECIPE, Auto
+from jaxad.models.auto.recipe import Recipe
 from jaxad.models.base.method import Errors, Method, Params, Scores, Tuning, no_times, smoothed
+
+
+_RECIPE = dataclasses.replace(RECIPE, caution=RECIPE.model_caution)
+
+
+class _OfErrors(Auto):
+    """`Auto`, with the threshold that suits a model's errors."""
+
+    @property
+    def recipe(self) -> Recipe:
+        return _RECIPE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +35,8 @@ class Postprocessed:
 
     def _auto(self, algorithm: int) -> Auto:
         alarming = ("threshold_rule", "risk", "tail_level", "follow_drift")
-        return Auto(algorithm=algorithm, **{name: getattr(self.method, name) for name in alarming})
+        settings = {name: getattr(self.method, name) for name in alarming}
+        return _OfErrors(algorithm=algorithm, **settings)
 
     def calibrate(self, normal: Errors, scored: Bool[np.ndarray, " channel"] | None) -> Params:
         """The method's own calibration, and an `Auto` fitted to its scores of normal rows."""

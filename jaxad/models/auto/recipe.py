@@ -180,8 +180,10 @@ class Recipe:
     margin_for_channels: float = 0.1
     # It then counts as up to this many times the level of the default risk.
     surest: float = 1.5
-    # A burst leaves about this many times its present evidence in the lingering views.
-    echo: float = 1.0
+    # So much of a burst's present evidence is taken off the lingering views afterwards. More
+    # would cut real faults short. Its sureness counts so much that nearly all is taken off.
+    echo: float = 0.5
+    sure_echo: float = 8.0
     # Evidence is a logarithm, so on a drifted channel even a gross fault adds little to it.
     least_gain: float = 0.75
     # The threshold is the median over up to this many blocks of at least this many rows, which
@@ -196,14 +198,17 @@ class Recipe:
     widest_margin: float = 1.5
     # The threshold is this many times the level of the risk. An alarm is held for further rows,
     # and real rows differ from their training more than its parts differ from each other.
-    caution: float = 1.25
+    caution: float = 1.22
+    # The same for a model's errors. It has learnt its training rows, and one channel's change
+    # leaks into the errors of all.
+    model_caution: float = 1.85
     # For a system of constants, whose normal rows have no evidence at all.
     lowest_threshold: float = 0.05
     # An alarm goes on above this share of the way from this quantile of normal rows to the
-    # threshold, and through lulls that grow with its length.
+    # threshold, and through lulls that grow with its length. Ordinary noise ends no lull.
     release_share: float = 0.05
     high_quantile: float = 0.9
-    lulls: Lulls = Lulls(least=0, share=0.125, longest=8, flickering=16)  # noqa: RUF009
+    lulls: Lulls = Lulls(0, share=0.125, longest=8, flickering=16, resuming=0.25)  # noqa: RUF009
     # A quiet row ranks with this share of the recent peak added, as it may lie within a fault.
     afterglow: float = 0.2
     # Looking ahead, any row ranks with this many times the peaks around it added.

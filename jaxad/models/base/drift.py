@@ -39,6 +39,8 @@ class Lulls(NamedTuple):
     share: float  # of the rows that it has lasted
     longest: int
     flickering: int  # once it has come back, about as strong, after a lull
+    # To end a lull, a row must come this share of the way from the release level to the threshold.
+    resuming: float = 0
 
 
 _STEADY = Lulls(least=3, share=0, longest=3, flickering=3)
@@ -124,11 +126,13 @@ def hold(
     """Which rows alarm: from a crossing of `threshold` until a lull under `release`."""
     alarm = _Alarm(*state.get("alarm", np.array([-1000.0, -1000.0])).tolist())
     alarms, end = np.zeros(len(strength), bool), alarm.end(lulls)
-    rows = np.flatnonzero(strength > np.float64(min(release, threshold)))
+    release = min(release, threshold)
+    resumed = release + lulls.resuming * (threshold - release)
+    rows = np.flatnonzero(strength > np.float64(release))
     for row, value in zip(rows.tolist(), strength[rows].tolist(), strict=True):
-        if row > end and value <= threshold:
-            continue
         lull = row - alarm.supported - 1
+        if (row > end and value <= threshold) or (lull > 0 and value <= resumed):
+            continue
         is_back = 0 < lull <= lulls.flickering and value > max(threshold, alarm.peak / 2)
         if row > end:
             alarms[max(int(alarm.began), 0) : max(end, 0)] = True
