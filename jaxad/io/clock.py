@@ -13,6 +13,7 @@ import re
 import statistics
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,7 +158,7 @@ class Rows(NamedTuple):
         return self._replace(values=np.zeros((self.size, 0)))
 
     def in_order(self) -> "Rows":
-        if (self.ticks[1:] >= self.ticks[:-1]).all():
+        if self.size < 2 or (self.ticks[1:] >= self.ticks[:-1]).all():
             return self
         return self.take(np.argsort(self.ticks, kind="stable"))
 
@@ -193,10 +194,8 @@ def joined(parts: Sequence[Rows]) -> Rows:
     parts = [part for part in parts if part.size] or parts[-1:]
     if len(parts) == 1:
         return parts[0]
-    return Rows._make(
-        None if any(one is None for one in column) else np.concatenate(column)
-        for column in zip(*parts, strict=True)
-    )
+    columns = zip(*parts, strict=True)
+    return Rows._make([None if NoneType in map(type, c) else np.concatenate(c) for c in columns])
 
 
 def unseen(

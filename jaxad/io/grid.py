@@ -69,7 +69,7 @@ class Grid:
         return place_of(row, self.first_row, self.lines)
 
     def at(self, positions: Sequence[int]) -> list[Column]:
-        return [self.columns[position] for position in positions]
+        return list(map(self.columns.__getitem__, positions))
 
     def part(self, start: int, stop: int) -> "Grid":
         """Some of a pipe's rows."""
@@ -236,7 +236,6 @@ def joined(grids: list[Grid]) -> Grid:
     for name in names:
         pieces = [part.pop(name, size) for part, size in zip(parts, sizes, strict=True) if size]
         columns.append(_joined_column(pieces))
-    pa.default_memory_pool().release_unused()
     lines = [grid.lines for grid in grids if grid.lines is not None]
     return dataclasses.replace(
         grids[0],

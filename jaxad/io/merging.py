@@ -79,7 +79,7 @@ class Merger:
         rows = rows.after(state.get("open")).in_order()
         steps = self.steps(rows.ticks)
         count = rows.size if last else self._complete(state, rows, steps, newest, axis)
-        state["open"] = rows.take(slice(count, None)).stored()
+        state["open"] = (rows.take(slice(count, None)) if count else rows).stored()
         if not count:
             return state, rows.take(slice(0)), notes
         rows = self._merged(state, rows.take(slice(count)), steps[:count], notes)

@@ -1,6 +1,5 @@
 """Turning cells into readings, however many come at once, without losing a word."""
 
-import contextlib
 import functools
 import itertools
 import numbers
@@ -191,10 +190,11 @@ class Converter:
             cells = list(map(_AS_NAN.get, cells, cells))
         elif not all(map(_is_real, kinds)):
             return None
-        with contextlib.suppress(ValueError, OverflowError):
+        try:
             values = np.array(cells, float).reshape(len(columns), -1).T
-            return plain_numbers(values, self.gaps) if self.gaps.numbers else values
-        return None
+        except (ValueError, OverflowError):
+            return None
+        return plain_numbers(values, self.gaps) if self.gaps.numbers else values
 
     def __call__(self, grid: Grid, parts: list[Part], notes: list[Note]) -> list[np.ndarray]:
         """Each part's readings. All are read before any sign is settled, as any may prove it."""

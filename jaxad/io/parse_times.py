@@ -485,12 +485,13 @@ class TimeReader:
         return self._latest[1]
 
     def _quickly(self, read: Callable[[str], Any] | None, text: str) -> Any:
-        with contextlib.suppress(ValueError, OverflowError, re.error):
+        try:
             time: Any = read(text) if read else None
             if self._zone and getattr(time, "tzinfo", None):
                 return time.astimezone(self._zone)
-            return time if time == time else None
-        return None
+        except (ValueError, OverflowError, re.error):
+            return None
+        return time if time == time else None
 
     def _fully(self, text: str) -> Any:
         try:

@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Float
 
 from jaxad.errors import JaxadError
@@ -161,10 +162,8 @@ class Reader:
 
     def __init__(self, schema: Schema, options: ReadOptions = _DEFAULTS) -> None:
         self.schema, self._options = schema, options.knowing(schema)
-        self._convert, self._read_times = (
-            Converter(schema, self._options),
-            TimeReader(schema, self._options),
-        )
+        self._convert = Converter(schema, self._options)
+        self._read_times = TimeReader(schema, self._options)
         self._plans: dict[Any, Plan] = {}
         self._times_read: dict[Any, Times | None] = {}  # in finding the latest plan
         self._told: set[str] = set()
@@ -222,7 +221,8 @@ class Reader:
 
     def table(self, grid: Grid, whole: bool = False, widen: bool = False) -> Table:
         """Only a `whole` long table should have all its series. With `widen`, states are added."""
-        plan, notes, is_first = self._plan(grid), list[Note](), not self.schema.channels
+        notes: list[Note] = []
+        plan, is_first = self._plan(grid), not self.schema.channels
         times = self._times_read.pop((*plan.time,), None) or self._times(grid, plan)
         described, rows = plan.described, None
         values, channel = self._few_rows(grid, plan, notes) if grid.is_small else (None, None)
@@ -402,6 +402,7 @@ def _pieces(
                 yield piece
         held.append(block)
     drop_margins(piece := joined(held), width)
+    pa.default_memory_pool().release_unused()  # Until here, each next block could reuse it.
     piece.notes += _settle_faults(faults + piece.faults, piece.first_row + piece.rows)
     yield piece
 
