@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxad.errors import JaxadError
 
@@ -78,6 +78,9 @@ class Number(NamedTuple):
     def given(self, decimal: str) -> float:
         grouped = self.doubtful and self.sign != decimal
         return self.scale * (float(round(self.value * 1000)) if grouped else self.value)
+
+
+GAP = Number(math.nan)
 
 
 def fold(text: str) -> str:
@@ -250,3 +253,34 @@ def common_scale(units: Sequence[str], has_bare_numbers: bool) -> str | None:
     if factor(usual, ""):  # K alone may be kelvin.
         return "" if has_bare_numbers or len(alike) > 1 else None
     return usual if len(alike) > 1 and not has_bare_numbers else None
+
+
+class Unit(NamedTuple):
+    """A channel's unit, and what a number without one is multiplied by.
+
+    The empty name is a plain count, which may be scaled, as in 1.2K. None allows no suffix.
+    """
+
+    name: str | None = None
+    bare: float = 1.0
+    converted: bool = True
+
+
+def number_in(cell: Any, gaps: Gaps, unit: Unit) -> Number | None:
+    """The number in a cell, which is NaN for a gap."""
+    if not isinstance(cell, str):
+        return Number(cell, scale=unit.bare)
+    if (word := fold(cell)) in gaps.among_numbers:
+        return GAP
+    if word in TRUTHS:
+        return Number(TRUTHS[word])
+    if number := read_number(word):
+        return number if unit.bare == 1 else number._replace(scale=unit.bare)
+    if unit.name is None:
+        return None
+    if unit.name == "s" and (seconds := duration(word)) is not None:
+        return Number(seconds)
+    digits, own = split_unit(cell)
+    if own and (scale := factor(own, unit.name)) and (number := read_number(digits.strip())):
+        return number._replace(scale=scale) if unit.converted else number
+    return read_number(word.removesuffix(unit.name.casefold()).rstrip())

@@ -7,6 +7,7 @@ A row is repeated only if it is remembered, and never merely because a later tim
 row, whatever its time, can hide the ones after it.
 """
 
+import contextlib
 import itertools
 import math
 import re
@@ -115,11 +116,9 @@ def ticks_of(time: pd.Index | np.ndarray) -> tuple[Ticks, Axis]:
         return np.array(ticks, float), Axis("M", zone)
     if time.dtype.kind not in "Mm":
         return np.round(time.to_numpy(float) * PER_SECOND, 3), Axis("f")
-    stamps = time.asi8.view(f"{time.dtype.kind}8[{time.unit}]")  # in UTC
-    counted = stamps.astype(f"{time.dtype.kind}8[us]").view(np.int64)
-    return np.where(np.isnat(stamps), np.nan, counted), Axis(
-        time.dtype.kind, getattr(time, "tz", None)
-    )
+    axis = Axis(time.dtype.kind, getattr(time, "tz", None))
+    stamps = time.asi8.view(f"{axis.kind}8[{time.unit}]").astype(f"{axis.kind}8[us]")  # in UTC
+    return np.where(np.isnat(stamps), np.nan, stamps.view(np.int64)), axis
 
 
 def may_repeat(tick: float) -> bool:
@@ -145,6 +144,11 @@ class Rows(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.ticks)
+
+    @property
+    def series(self) -> np.ndarray:
+        """Each row's channel. A wide table counts as one series."""
+        return np.zeros(self.size, int) if self.channel is None else self.channel
 
     def take(self, rows: Any) -> "Rows":
         if rows is ALL:
@@ -227,7 +231,7 @@ def unseen(
     changed, behind = np.zeros(rows.size, bool), seen["behind"]
     if merged:  # One series may lag behind the times that the others have reached.
         reached = seen.get("reached", np.full(1, np.inf))
-        own = np.minimum(_channels(rows), len(reached) - 1)
+        own = np.minimum(rows.series, len(reached) - 1)
         repeated &= (copies >= 0) | (ticks <= reached[own])
     else:
         # An export that steps through the same hours at other seconds is no news either.
@@ -289,11 +293,7 @@ def digests(rows: Rows) -> np.ndarray:
         rounded = rows.values.astype(np.float32, order="C") + np.float32(0)  # and -0 becomes 0
     bits = np.where(np.isnan(rounded), np.float32(np.nan), rounded).view(np.uint32)
     factors = np.cumprod(np.full(bits.shape[1], 0x9E3779B97F4A7C15, np.uint64))
-    return (((bits @ factors) >> np.uint64(32)).astype(int) + _channels(rows)).astype(np.uint32)
-
-
-def _channels(rows: Rows) -> np.ndarray:
-    return np.zeros(rows.size, int) if rows.channel is None else rows.channel
+    return (((bits @ factors) >> np.uint64(32)).astype(int) + rows.series).astype(np.uint32)
 
 
 def _remembering(seen: State, rows: Rows, ticks: Ticks, merged: bool) -> State:
@@ -303,9 +303,9 @@ def _remembering(seen: State, rows: Rows, ticks: Ticks, merged: bool) -> State:
     if merged:
         reached = seen.get("reached", np.zeros(0))
         # One entry more than there are series stands for those that have yet to come.
-        added = max(0, _channels(rows).max() + 2 - len(reached))
+        added = max(0, rows.series.max() + 2 - len(reached))
         seen["reached"] = np.append(reached, np.full(added, -np.inf))
-        np.maximum.at(seen["reached"], _channels(rows), ticks)
+        np.maximum.at(seen["reached"], rows.series, ticks)
         kept = max(kept, min(64 * len(seen["reached"]), 2**13))
     before, every = len(seen["ticks"]), np.concatenate([seen["ticks"], ticks])
     chosen = np.arange(len(every))
@@ -531,17 +531,12 @@ def _bound(
     text: str, flag: str, axis: Axis | None, options: ReadOptions, day_first: bool | None
 ) -> tuple[float, float]:
     """The first and the last tick that a typed time stands for."""
-    time = None
+    time, known, kind = None, Schema((), day_first=day_first), axis.kind if axis else "f"
     for time_format in dict.fromkeys((None, options.time_format)):
-        try:
-            found = read_times(
-                [pd.Series([text])], time_format, None, Schema((), day_first=day_first)
-            ).time
-        except JaxadError:
-            continue
-        if found is not None and ticks_of(found)[1].kind == (axis or Axis("f")).kind:
-            time = found
-            break
+        with contextlib.suppress(JaxadError):
+            found = read_times([pd.Series([text])], time_format, None, known).time
+            if time is None and found is not None and ticks_of(found)[1].kind == kind:
+                time = found
     if time is None:
         wanted = {"M": "a time such as 2025-03-01 or 2025-03-01T12:00", "m": "a time such as 12:00"}
         what = wanted.get(axis.kind, "a number") if axis else "a row number, as there are no times"

@@ -13,7 +13,6 @@ from jaxad.io.cells import ABSENT, MOST_STATES, TRUTHS, duration, fold, kind_of,
 from jaxad.io.column_names import listed, locate, nameless, suggests
 from jaxad.io.grid import (
     INDEX,
-    Codes,
     Column,
     Grid,
     Plan,
@@ -78,15 +77,10 @@ def read_labels(
     refuse([word in ABSENT for word in words], "has no label: fill it in")
     if anomaly_label is None:
         anomalous = _ANOMALOUS
-        refuse(
-            [key == "-1" for key in keys],
-            "has the label {}, which some use for anomalous and some for normal:"
-            " say which with --anomaly_label=-1 or --anomaly_label=1",
-        )
-        refuse(
-            [key not in KNOWN for key in keys],
-            "has the unknown label {}: name the anomalous ones with --anomaly_label=",
-        )
+        doubt = "has the label {}, which some use for anomalous and some for normal: say which with"
+        refuse([key == "-1" for key in keys], f"{doubt} --anomaly_label=-1 or --anomaly_label=1")
+        unknown = "has the unknown label {}: name the anomalous ones with --anomaly_label="
+        refuse([key not in KNOWN for key in keys], unknown)
     else:
         anomalous = {label_key(fold(word)) for word in str(anomaly_label).split(",")}
         if len(others := sorted(set(keys) - anomalous)) > 1:
@@ -105,7 +99,7 @@ def read_labels(
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d")
 _DATE_NAME = re.compile("dat|day")
 _ROWS_TO_JUDGE = 1000
-_ROWS_OF_A_COUNT = 10  # Fewer rows could count 0, 1, 2 by chance.
+ROWS_OF_A_COUNT = 10  # Fewer rows could count 0, 1, 2 by chance.
 
 
 def guess_roles(grid: Grid, plan: Plan, options: ReadOptions, schema: Schema) -> None:
@@ -175,9 +169,8 @@ def _is_time(grid: Grid, position: int) -> bool:
         return False
     steps = np.diff(numbers[np.isfinite(numbers)])
     if is_epoch(numbers):
-        return not len(steps) or (
-            max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9 and steps.any()
-        )
+        one_way = max(np.sum(steps >= 0), np.sum(steps <= 0)) >= 0.9 * len(steps)
+        return one_way and (steps.any() or not len(steps))
     if not (suggests(name, "maybe time") and len(steps) > 1 and np.median(steps) > 0):
         return False
     # A temperature may rise too, but not by even steps.
@@ -243,11 +236,8 @@ def _is_label(grid: Grid, position: int, only_if_plain: bool) -> bool:
     if name.lower() == "y" and locate(["x"], grid.names) != [None]:
         suggested = False
     if is_numeric(cells):
-        return (
-            suggested
-            and cells.notna().any()
-            and cells.dropna().astype(float).isin((-1, 0, 1)).all()
-        )
+        known = cells.dropna().astype(float) if suggested else cells[:0]
+        return bool(len(known)) and known.isin((-1, 0, 1)).all()
     if not suggested and not any(label_key(c.lower()) in TELLING_WORDS for c in words_in(cells)):
         return False
     keys = set(map(label_key, {fold(str(cell)) for cell in distinct(cells)[1]} - ABSENT))
@@ -272,21 +262,4 @@ def _is_index(grid: Grid, position: int) -> bool:
         return saved_by_pandas and bool((steps > 0).all())
     if plainly or (maybe and len(steps) and np.mean(steps > 0) >= 0.99):
         return True
-    return len(numbers) >= _ROWS_OF_A_COUNT and numbers[0] in (0, 1) and bool((steps == 1).all())
-
-
-def counts_rows(name: str, cells: pd.Series, groups: Codes) -> bool:
-    """Whether a column numbers the rows of each group, wherever it stands or starts."""
-    named = suggests(name, "id", "cycle") or suggests(name, "maybe index")
-    if len(cells) < _ROWS_OF_A_COUNT * (1 if named else 3) or cells.dtype.kind in "Mm":
-        return False
-    for rows in (slice(_ROWS_TO_JUDGE), slice(None)):  # The first rows rule most columns out.
-        numbers = numbers_if_any(cells.iloc[rows])
-        if numbers is None or not (np.isfinite(numbers) & (numbers == np.round(numbers))).all():
-            return False
-        steps = pd.Series(numbers).groupby(groups[rows]).diff().dropna()
-        steps *= np.sign(steps.median())  # Rows may come newest first.
-        rising, by_one = (steps > 0).mean(), (steps == 1).mean() >= 0.9
-        if not ((by_one and (named or rising == 1)) or (rising >= 0.99 and suggests(name, "id"))):
-            return False
-    return named or not suggests(name, "counter", "gauge", "value")
+    return len(numbers) >= ROWS_OF_A_COUNT and numbers[0] in (0, 1) and bool((steps == 1).all())

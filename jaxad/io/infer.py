@@ -7,6 +7,7 @@ from datetime import UTC
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxad.errors import JaxadError
 from jaxad.io import shapes
@@ -15,20 +16,22 @@ from jaxad.io.cells import (
     MULTIPLES,
     SWITCHES,
     Gaps,
+    Unit,
     code_of,
     common_scale,
     duration,
     fold,
     is_measure,
     kind_of,
+    number_in,
     split_unit,
     state_of,
 )
-from jaxad.io.column_names import listed, locate, require, suggests
-from jaxad.io.column_roles import counts_rows
-from jaxad.io.grid import INDEX, Grid, Plan, distinct, is_blank, is_numeric
+from jaxad.io.column_names import absent, listed, require, suggests
+from jaxad.io.column_roles import ROWS_OF_A_COUNT
+from jaxad.io.grid import INDEX, Codes, Grid, Plan, distinct, is_blank, is_numeric
 from jaxad.io.options import SWITCHED, ReadOptions
-from jaxad.io.parse_numbers import Part, Unit, number_in
+from jaxad.io.parse_numbers import Part, numbers_if_any
 from jaxad.io.parse_times import Times, zone_name
 from jaxad.io.plan import series_parts
 from jaxad.io.schema import Schema, check_channels
@@ -48,9 +51,8 @@ def infer_schema(
     """
     long, gaps = bool(plan.series), Gaps(options.na_values, long=bool(plan.series))
     if long:  # What these flags name that is no column is a series.
-        flags: Any = {"columns": options.columns, "ignore": options.ignore}
-        flags = {k: [n for n in flags[k] if locate([n], plan.names) == [None]] for k in flags}
-        options = dataclasses.replace(options, **flags)
+        columns, ignore = (absent(names, plan.names) for names in (options.columns, options.ignore))
+        options = dataclasses.replace(options, columns=columns, ignore=ignore)
     parts, left_out = _series(grid, plan, options) if long else _columns(grid, plan, options)
     check_channels(len(parts))
     states, found, texts = dict[str, Any](), dict[str, str](), dict[str, Any]()
@@ -75,7 +77,7 @@ def infer_schema(
         raise JaxadError(_no_readings(grid, left_out))
     channels = tuple(part.name for part in parts)
     plan.notes += [Note("columns of text were left out", detail=listed(list(texts)))] * bool(texts)
-    day_first = times.day_first if times else None
+    times = times or Times(None, None)
     schema = Schema(
         channels=channels,
         named=grid.named or long,
@@ -90,15 +92,13 @@ def infer_schema(
         header=grid.header,
         encoding=options.encoding if grid.lines is not None else None,
         delimiter=grid.delimiter,
-        day_first=options.day_first if day_first is None else day_first,
+        day_first=options.day_first if times.day_first is None else times.day_first,
         time_format=options.time_format,
         anomaly_label=options.anomaly_label,
         header_row=int(options.header_row or 0) or None,
         sheet=options.sheet,
-        year_first=bool(times and times.year_first),
-        zone=zone_name(
-            UTC if times and times.since_1970 else getattr(times and times.time, "tz", None)
-        ),
+        year_first=times.year_first,
+        zone=zone_name(UTC if times.since_1970 else getattr(times.time, "tz", None)),
         group_columns=plan.titles(plan.groups),
         name_columns=plan.titles(plan.series),
         value_column=plan.names[plan.values[0]] if long else None,
@@ -141,9 +141,26 @@ def _columns(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], 
     for name, cells, *_ in parts if not options.columns else ():
         if name in _LABVIEW_MARGINS and is_blank(cells):
             left_out[name] = "blank"
-        elif grid.named and not options.counters and counts_rows(name, cells, groups):
+        elif grid.named and not options.counters and _counts_rows(name, cells, groups):
             left_out |= {name: INDEX} if len(left_out) + 1 < len(parts) else {}
     return [part for part in parts if part.name not in left_out], left_out
+
+
+def _counts_rows(name: str, cells: pd.Series, groups: Codes) -> bool:
+    """Whether a column numbers the rows of each group, wherever it stands or starts."""
+    named = suggests(name, "id", "cycle") or suggests(name, "maybe index")
+    if len(cells) < ROWS_OF_A_COUNT * (1 if named else 3) or cells.dtype.kind in "Mm":
+        return False
+    for rows in (slice(1000), slice(None)):  # The first rows rule most columns out.
+        numbers = numbers_if_any(cells.iloc[rows])
+        if numbers is None or not (np.isfinite(numbers) & (numbers == np.round(numbers))).all():
+            return False
+        steps = pd.Series(numbers).groupby(groups[rows]).diff().dropna()
+        steps *= np.sign(steps.median())  # Rows may come newest first.
+        rising, by_one = (steps > 0).mean(), (steps == 1).mean() >= 0.9
+        if not ((by_one and (named or rising == 1)) or (rising >= 0.99 and suggests(name, "id"))):
+            return False
+    return named or not suggests(name, "counter", "gauge", "value")
 
 
 def _series(grid: Grid, plan: Plan, options: ReadOptions) -> tuple[list[Part], dict[str, str]]:

@@ -12,18 +12,19 @@ from jaxtyping import Float, Int
 
 from jaxad.errors import JaxadError
 from jaxad.io.cells import (
+    GAP,
     GAP_WORDS,
     NO_GAPS,
     TRUTHS,
     Gaps,
     Number,
     Undecided,
+    Unit,
     code_of,
-    duration,
     factor,
     fold,
+    number_in,
     quoted,
-    read_number,
     split_unit,
     state_of,
 )
@@ -33,7 +34,6 @@ from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema
 from jaxad.notes import Note
 
-_GAP = Number(np.nan)
 _AS_NAN = dict.fromkeys(GAP_WORDS, "nan")
 
 
@@ -43,37 +43,6 @@ class Part(NamedTuple):
     name: str
     cells: Column
     rows: Int[np.ndarray, " row"] | None = None
-
-
-class Unit(NamedTuple):
-    """A channel's unit, and what a number without one is multiplied by.
-
-    The empty name is a plain count, which may be scaled, as in 1.2K. None allows no suffix.
-    """
-
-    name: str | None = None
-    bare: float = 1.0
-    converted: bool = True
-
-
-def number_in(cell: Any, gaps: Gaps, unit: Unit) -> Number | None:
-    """The number in a cell, which is NaN for a gap."""
-    if not isinstance(cell, str):
-        return Number(cell, scale=unit.bare)
-    if (word := fold(cell)) in gaps.among_numbers:
-        return _GAP
-    if word in TRUTHS:
-        return Number(TRUTHS[word])
-    if number := read_number(word):
-        return number if unit.bare == 1 else number._replace(scale=unit.bare)
-    if unit.name is None:
-        return None
-    if unit.name == "s" and (seconds := duration(word)) is not None:
-        return Number(seconds)
-    digits, own = split_unit(cell)
-    if own and (scale := factor(own, unit.name)) and (number := read_number(digits.strip())):
-        return number._replace(scale=scale) if unit.converted else number
-    return read_number(word.removesuffix(unit.name.casefold()).rstrip())
 
 
 def plain_numbers(cells: pd.Series | np.ndarray, gaps: Gaps) -> Float[np.ndarray, "..."]:
@@ -248,17 +217,15 @@ class Converter:
         unit, (codes, cells) = self._unit(part.name), distinct(part.cells)
         found = [number_in(cell, self.gaps, unit) for cell in cells]
         if part.name in self._schema.blank:
-            found = [number or _GAP for number in found]
-        words = _Words(part, codes, cells, [number or _GAP for number in found])
-        spelt = [number for number in words.numbers if number is not _GAP]
+            found = [number or GAP for number in found]
+        words = _Words(part, codes, cells, [number or GAP for number in found])
+        spelt = [number for number in words.numbers if number is not GAP]
         if self._schema.truths is None:  # Until training has shown it, the cells themselves must.
             takes_truths = all(number.value in (0, 1) for number in spelt)
         wrong = [code for code, number in enumerate(found) if not number]
         if not takes_truths:
-            binary = (
-                code for code, number in enumerate(found) if number and number.value in (0, 1)
-            )
-            wrong = sorted(wrong + [code for code in binary if fold(str(cells[code])) in TRUTHS])
+            flags = [code for code, number in enumerate(words.numbers) if number.value in (0, 1)]
+            wrong = sorted(wrong + [code for code in flags if fold(str(cells[code])) in TRUTHS])
         if wrong:
             count, own = int(np.isin(codes, wrong).sum()), split_unit(cells[wrong[0]])[1]
             why = "is not a number: if it means no reading, give it to --na_values="
@@ -283,7 +250,7 @@ class Converter:
         elif doubtful:
             sign = sole(proven := self._own_signs[words.part.name] or self._proven)
             if not proven and (seen := sole({number.sign for number in signed.values()})):
-                whole = any(one is not _GAP and not one.sign for one in words.numbers)
+                whole = any(one is not GAP and not one.sign for one in words.numbers)
                 sign = customary_sign(seen, grid.delimiter, self._schema, whole)
             if sign is None:
                 cure = "say which with --decimal=. or --decimal=,"

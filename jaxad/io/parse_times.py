@@ -135,10 +135,8 @@ def read_times(
         if day_first is None and _has_year_first(dates, known):
             time, year_first = dates.year_first, True
         else:
-            (time, order), year_first = (
-                _in_order(dates, day_first, known.day_first, text, place),
-                False,
-            )
+            time, order = _in_order(dates, day_first, known.day_first, text, place)
+            year_first = False
         if time.isna().all() and day_first is None:
             time = _read_clock(text)
     if (unread := filled & time.isna()).any():
@@ -289,6 +287,10 @@ class _Parts:
         return total.astype("timedelta64[us]"), hour, possible & self.matched
 
 
+def _digits(word: str) -> int:
+    return len(word) if word.isdecimal() else 0
+
+
 def _number_or_month(word: str) -> int:
     return MONTHS.index(word[:3]) + 1 if word.isalpha() else int(word[:9] or 0)
 
@@ -311,9 +313,7 @@ def _read_dates(cells: pd.Series) -> Dates:
         parts = _Parts(text, MOMENT)
     names = ("first", "second", "third")
     one, two, three = parts.numbers(*names)
-    digits, middle_digits, last_digits = (
-        parts.read(n, lambda w: len(w) * w.isdecimal()) for n in names
-    )
+    digits, middle_digits, last_digits = (parts.read(name, _digits) for name in names)
     clock, hour, possible = parts.clock()
     long_year = digits == 4
     possible &= (hour <= 24) & (long_year | (last_digits > 1))

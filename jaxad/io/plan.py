@@ -49,12 +49,10 @@ def find_plan(
             )
     else:
         _match(grid, plan, options, schema, ticks_in)
-    new = [i for i in plan.rest if absent([grid.names[i]], schema.columns)]
-    new = [
-        i for i in new if not grid.names[i].startswith("Unnamed") or not is_blank(grid.columns[i])
-    ]
-    if new and schema.channels:
-        plan.notes.append(Note("extra columns were left out", detail=listed(plan.titles(new))))
+    rest = dict(zip(plan.titles(plan.rest), grid.at(plan.rest), strict=True))
+    new = [name for name in rest if not (name.startswith("Unnamed") and is_blank(rest[name]))]
+    if schema.channels and (new := absent(new, schema.columns)):
+        plan.notes.append(Note("extra columns were left out", detail=listed(new)))
     why = "not in training" if schema.channels else "not chosen"
     why = "no name, time or value" if plan.series else why
     plan.left_out = {position: plan.left_out.get(position, why) for position in plan.unused}
@@ -106,9 +104,8 @@ def _given_plan(grid: Grid, options: ReadOptions, schema: Schema) -> Plan:
         raise JaxadError(f"column {grid.names[shared[0]]!r} cannot have two roles: check the flags")
     if clash := fixed.intersection(present(options.ignore, grid.names)):
         raise JaxadError(f"--ignore names {grid.names[min(clash)]!r}, which is needed as a channel")
-    plan.left_out = dict.fromkeys(
-        present([*options.ignore, *schema.ignored], grid.names), "ignored"
-    )
+    ignored = present([*options.ignore, *schema.ignored], grid.names)
+    plan.left_out = dict.fromkeys(ignored, "ignored")
     return plan
 
 

@@ -6,6 +6,7 @@ Training shows the time step, the counters, such as a meter's kilowatt-hours, an
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,15 +38,10 @@ def reshape(table: Table, options: ReadOptions, training: bool) -> Table:
     shaper, notes = Shaper(table.schema, options), list(table.notes)
     given = shaper.select(table)
     if training:
-        learnt: list[Note] = []
-        shaper = Shaper(
-            _learn(given.rows._replace(stretch=None, text=None), given.axis, shaper, learnt),
-            options,
-        )
-        given = given._replace(notes=given.notes + learnt)
-    _, (rows, axis, found, newest_first, merged) = shaper.shape(
-        shaper.init(), given, table.place, last=True
-    )
+        schema, learnt = _learn(given.rows._replace(stretch=None, text=None), given.axis, shaper)
+        shaper, given = Shaper(schema, options), given._replace(notes=given.notes + learnt)
+    _, shaped = shaper.shape(shaper.init(), given, table.place, last=True)
+    rows, axis, found, newest_first, merged = shaped
     time, text, groups, dropped = table.time, table.time_text, table.groups, None
     if merged and axis:
         time, text = axis.to_index(rows.ticks), pd.Index(rows.text, dtype="string")
@@ -74,22 +70,19 @@ def reshape(table: Table, options: ReadOptions, training: bool) -> Table:
     )
 
 
-def _learn(rows: Rows, axis: Axis | None, shaper: Shaper, notes: list[Note]) -> Schema:
+def _learn(rows: Rows, axis: Axis | None, shaper: Shaper) -> tuple[Schema, list[Note]]:
     """The schema, with all that later tables must have done to them as well."""
     schema, options, merger = shaper.schema, shaper.options, shaper.merger
-    step, longest = None, None
+    step, longest, notes = None, None, list[Note]()
     if axis:
         merger = dataclasses.replace(merger, alignment=alignment(rows, axis, schema))
         step, longest = usual_steps(merger.steps(rows.ticks), _series(rows))
         if rows.channel is not None and rows.groups is None:
             merger.check_size(len(np.unique(merger.steps(rows.ticks))), rows.size)
     if not options.is_off("sentinels"):
-        places = {schema.channels[channel]: at for channel, at in rows.by_channel().items()}
-        sentinels, found = _find_sentinels(
-            {name: rows.values[at] for name, at in places.items() if name not in schema.states}
-        )
-        notes += found
-        schema = dataclasses.replace(schema, sentinels=sentinels)
+        columns = {schema.channels[i]: rows.values[at] for i, at in rows.by_channel().items()}
+        numeric = {name: column for name, column in columns.items() if name not in schema.states}
+        schema = dataclasses.replace(schema, sentinels=_find_sentinels(numeric, notes))
     if schema.sentinels:
         rows = without_codes(rows, schema)
     if options.is_off("counters"):
@@ -103,7 +96,7 @@ def _learn(rows: Rows, axis: Axis | None, shaper: Shaper, notes: list[Note]) -> 
         per = "row" if not (step and axis) else "second" if axis.timed else "unit of time"
         kind = f"counters became rates per {per}, which their first rows lack"
         notes.append(Note(kind, detail=f"{listed(names)}; --counters=none undoes this"))
-    return dataclasses.replace(
+    schema = dataclasses.replace(
         schema,
         counters=names,
         resample=merger.resample,
@@ -112,6 +105,7 @@ def _learn(rows: Rows, axis: Axis | None, shaper: Shaper, notes: list[Note]) -> 
         step=step,
         longest_step=longest,
     )
+    return schema, notes
 
 
 def _find_counters(rows: Rows, schema: Schema, notes: list[Note]) -> list[int]:
@@ -176,10 +170,8 @@ def _counts_events(rises: Float[np.ndarray, " rise"]) -> bool:
     return bool(sizes > 4 and not noise and np.abs(np.diff(rises)).mean() > 0.1 * rises.mean())
 
 
-def _find_sentinels(
-    channels: dict[str, Readings],
-) -> tuple[dict[str, tuple[float, ...]], list[Note]]:
-    """Each channel's codes, and a note on them.
+def _find_sentinels(channels: dict[str, Readings], notes: list[Note]) -> dict[str, Any]:
+    """Each channel's codes. It adds a note on them to `notes`.
 
     A code that is frequent in one channel is one in every channel that could not read so.
     """
@@ -187,9 +179,9 @@ def _find_sentinels(
     for name, column in channels.items():
         if len(column) > _SAMPLE_ROWS:  # drawn at random, since codes may come at even steps
             column = column[np.random.default_rng(0).integers(len(column), size=_SAMPLE_ROWS)]
-        readings[name] = column[np.isfinite(column)]
-        found[name] = _codes(readings[name], channels[name])
-        readings[name] = readings[name][~is_code(readings[name], tuple(found[name]))]
+        column = column[np.isfinite(column)]
+        found[name] = _codes(column, channels[name])
+        readings[name] = _without(column, *found[name])
     seen = [f"{code:.10g} in {name}" for name, codes in found.items() for code in codes]
     # A small code such as -1 may be a true reading elsewhere.
     for code in {code for codes in found.values() for code in codes if abs(code) > 100}:
@@ -197,14 +189,14 @@ def _find_sentinels(
             rest = _without(column, code)
             if not len(rest) or _stands_apart(code, rest):
                 found[name].append(code)
-    detail = f"{listed(seen)}; --sentinels=none undoes this"
-    note = Note("frequent codes were taken to mean no reading", detail=detail)
-    sentinels = {name: tuple(sorted(set(codes))) for name, codes in found.items() if codes}
-    return sentinels, [note] if seen else []
+    if seen:
+        detail = f"{listed(seen)}; --sentinels=none undoes this"
+        notes.append(Note("frequent codes were taken to mean no reading", detail=detail))
+    return {name: tuple(sorted(set(codes))) for name, codes in found.items() if codes}
 
 
-def _without(column: Readings, code: float) -> Readings:
-    return column[~is_code(column, (code,))]
+def _without(column: Readings, *codes: float) -> Readings:
+    return column[~is_code(column, codes)]
 
 
 def _codes(sample: Readings, column: Float[np.ndarray, " time"]) -> list[float]:
@@ -217,19 +209,14 @@ def _codes(sample: Readings, column: Float[np.ndarray, " time"]) -> list[float]:
         for value, count in zip(values[side], counts[side], strict=True):
             code = float(str(value))  # A float32 is spelt as the number that it was meant to be.
             fewest = max(_FEWEST_ROWS, len(sample) // 1000 if abs(code) < 888 else 0)
-            if count < fewest or not (
-                _looks_like_code(code) or _acts_like_code(code, sample, column)
-            ):
+            is_usual = _looks_like_code(code)
+            if count < fewest or not (is_usual or _acts_like_code(code, sample, column)):
                 break
             suspects.append(code)
-    rest = sample[~is_code(sample, tuple(suspects))]
     # Beside a few other values, as in -1, 0, 1, a small number is one more state.
-    kinds = len(values) - len(set(suspects))
-    return [
-        c
-        for c in dict.fromkeys(suspects)
-        if kinds >= (2 if c < -100 else 10) and _stands_apart(c, rest)
-    ]
+    kinds, rest = len(values) - len(set(suspects)), _without(sample, *suspects)
+    suspects = [code for code in dict.fromkeys(suspects) if kinds >= (2 if code < -100 else 10)]
+    return [code for code in suspects if _stands_apart(code, rest)]
 
 
 def _looks_like_code(code: float) -> bool:
@@ -252,9 +239,8 @@ def _acts_like_code(code: float, sample: Readings, column: Float[np.ndarray, " t
     coded = is_code(column, (code,))
     starts = np.flatnonzero(np.diff(coded.astype(int), prepend=0) == 1)
     switched = abs(low + high) < 3 * (high - low) and coded.sum() > 3 * len(starts)
-    return (
-        len(starts) >= 5 and not switched and np.diff(starts).std() > 0.1 * np.diff(starts).mean()
-    )
+    steps = np.diff(starts)
+    return len(starts) >= 5 and not switched and steps.std() > 0.1 * steps.mean()
 
 
 def _stands_apart(code: float, readings: Readings) -> bool:

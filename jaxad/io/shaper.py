@@ -15,17 +15,7 @@ from jaxtyping import Float
 from jaxad.errors import JaxadError
 from jaxad.io import clock, merging
 from jaxad.io.cells import quoted
-from jaxad.io.clock import (
-    PER_SECOND,
-    Axis,
-    Rows,
-    State,
-    is_newest_first,
-    parse_step,
-    select_ranges,
-    step_text,
-    ticks_of,
-)
+from jaxad.io.clock import PER_SECOND, Axis, Rows, State
 from jaxad.io.column_names import listed
 from jaxad.io.options import ReadOptions
 from jaxad.io.schema import Schema, Table
@@ -49,7 +39,9 @@ class Shaped(NamedTuple):
 def rows_of(table: Table) -> Shaped:
     """A table's rows as they stand."""
     count = len(table.values)
-    ticks, axis = (np.full(count, np.nan), None) if table.time is None else ticks_of(table.time)
+    ticks, axis = (
+        (np.full(count, np.nan), None) if table.time is None else clock.ticks_of(table.time)
+    )
     columns = (table.time_text, table.labels, table.channel, table.groups, table.stretch)
     return Shaped(Rows(table.values, ticks, np.arange(count), *columns), axis, [])
 
@@ -83,7 +75,7 @@ class Shaper:
     def __init__(self, schema: Schema, options: ReadOptions) -> None:
         self.schema, self.options, resample = schema, options, schema.resample
         if options.resample:
-            resample = None if options.is_off("resample") else parse_step(options.resample)
+            resample = None if options.is_off("resample") else clock.parse_step(options.resample)
         self.merger = merging.Merger(schema, resample, schema.alignment)
 
     def init(self) -> State:
@@ -119,13 +111,13 @@ class Shaper:
         if rows.channel is not None:
             rows = rows.in_order()
         elif may_turn and axis and rows.size > 2 and not self.schema.legacy:
-            turned = is_newest_first(rows.ticks, [index for _, index in rows.runs()])
+            turned = clock.is_newest_first(rows.ticks, [index for _, index in rows.runs()])
         if turned:
             rows = rows.take(slice(None, None, -1))
             notes.append(Note("rows came newest first", detail="they were put in time order"))
         if options.ranged:
             marks = rows.ticks if axis else rows.numbers * PER_SECOND
-            kept, excluded = select_ranges(marks, axis, options, self.schema.day_first)
+            kept, excluded = clock.select_ranges(marks, axis, options, self.schema.day_first)
             if rows.size and not kept.any():
                 text = rows.text if axis and rows.text is not None else rows.numbers
                 span = f"from {text[0]} to {text[-1]}"
@@ -201,9 +193,8 @@ class Shaper:
         merged |= not rows.size and "merging" in own
         if axis and state["call"] and rows.size:
             rows, latest = rows.in_order() if merged else rows, own.get("before", -math.inf)
-            own["seen"], rows, found = clock.unseen(
-                own.get("seen", {}), rows, state["call"], axis, step, latest, merged
-            )
+            seen, call = own.get("seen", {}), state["call"]
+            own["seen"], rows, found = clock.unseen(seen, rows, call, axis, step, latest, merged)
             notes += found
         if merged:
             timeless = np.isnan(rows.ticks)
@@ -258,7 +249,7 @@ class Shaper:
             return []
         if np.mean(np.abs(steps / usual - 1) < 0.1) < 0.6:
             return []
-        now, then = (step_text(step, self.schema.timed) for step in (usual, trained))
+        now, then = (clock.step_text(step, self.schema.timed) for step in (usual, trained))
         cure = f"add --resample={then}" if usual < trained else f"fit again with --resample={now}"
         detail = f"{now} here and {then} there, so alarms may be false; {cure}"
         return [Note("the sampling step differs from training's", detail=detail)]

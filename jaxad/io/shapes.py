@@ -36,14 +36,10 @@ def find_shape(grid: Grid, plan: Plan, ticks: Ticks | None, options: ReadOptions
     free, is_given = sorted(plan.free + plan.channels), bool(plan.values)
     not_long = options.is_off("name_column")
     if grid.declared and not (is_given or not_long):
-        plan.values, is_given = (
-            [i for i in plan.free if grid.names[i] in grid.declared.values],
-            True,
-        )
-        if not (plan.series or plan.free):
-            plan.values = []
+        values = [i for i in plan.free if grid.names[i] in grid.declared.values]
+        if not plan.series and values == plan.free:  # Nothing names a series.
             return
-        plan.values.sort(key=lambda position: grid.names[position] != "_value")
+        plan.values, is_given = sorted(values, key=lambda i: grid.names[i] != "_value"), True
     values = plan.values or (_called(grid, free, "value") or _called(grid, free, "state"))[:1]
     names = plan.series
     if values and not (names or not_long):
@@ -248,9 +244,9 @@ class Key(NamedTuple):
 
 def codes_of(cells: pd.Series) -> Codes:
     """One number for each distinct cell, in order of first appearance."""
-    return (
-        pd.factorize(cells, use_na_sentinel=False)[0] if is_numeric(cells) else distinct(cells)[0]
-    )
+    if is_numeric(cells):
+        return pd.factorize(cells, use_na_sentinel=False)[0]
+    return distinct(cells)[0]
 
 
 def repeats(*columns: Codes) -> int:
@@ -300,9 +296,7 @@ def candidates(grid: Grid, free: list[int], ticks: Ticks | None, every: bool = F
         codes = codes_of(cells)
         count = int(codes.max(initial=0)) + 1
         if count > 1 and (every or count <= grid.rows / (2 if named and repeated else 3)):
-            ids = numbered or (
-                worded and all(re.search(r"\d", word) for word in set(words_in(cells)))
-            )
+            ids = numbered or (worded and all(re.search(r"\d", one) for one in words_in(cells)))
             keys.append(Key(position, codes, count, worded, named, ids))
     return sorted(keys, key=lambda key: (not key.named, not key.worded))
 
@@ -375,11 +369,8 @@ def _splits(grid: Grid, key: Key, ticks: Ticks | None) -> bool | None:
         return False
     if _is_interleaved(key):
         # A bare `id` may be a reading, such as the idle time in vmstat's report.
-        if (
-            key.named
-            and key.ids
-            and (grid.names[key.position] != "id" or key.worded or _in_turn(key))
-        ):
+        is_plain = grid.names[key.position] != "id" or key.worded or _in_turn(key)
+        if key.named and key.ids and is_plain:
             return True
         if not (key.named and key.worded) and _has_one_clock(key, ticks):
             return False

@@ -92,9 +92,7 @@ def whole_times(names: tuple[str, ...], columns: list[Column]) -> list[Column]:
     if "hour" in parts and ":" not in "".join(first):
         joined.append(list(map(functools.cache(_clock), *map(part, ("hour", "minute", "second")))))
     elif len(text) - 1 not in map(parts.get, ("year", "month", "day")):
-        joined.append(
-            [f"{c:0>4}"[:2] + ":" + f"{c:0>2}"[-2:] if _is_hhmm(c) else c for c in text[-1]]
-        )
+        joined.append([f"{c[:-2]:0>2}:{c[-2:]:0>2}" if _is_hhmm(c) else c for c in text[-1]])
     few = not isinstance(columns[0], pd.Series)
     return joined if few else [pd.Series(cells, dtype=TEXT) for cells in joined]
 

@@ -498,6 +498,21 @@ def test_a_growing_file_s_last_line_can_wait_for_its_end(form, encoding, read, s
     assert len(table.values) == ROWS and not table.notes
 
 
+@pytest.mark.parametrize(
+    "content",
+    [prometheus("host", VALUES), WIDE.to_json(orient="records", date_format="iso")],
+    ids=["reply", "rows"],
+)
+def test_a_json_document_needs_no_last_line_end(content, read, save, same):
+    content = json.dumps(json.loads(content), indent=1)
+    reader = Reader(read(content).schema)
+    for [table] in (
+        reader.file(save(content), True),
+        reader.pipe(io.BytesIO(content.encode()), True),
+    ):
+        same(np.sort(table.values, axis=None), np.sort(VALUES, axis=None))
+
+
 @pytest.mark.parametrize("frame", [WIDE, long(WIDE), fleet(times=TIMES)])
 def test_an_export_with_only_a_header_has_no_rows(frame, read, save):
     schema = read(text(frame)).schema

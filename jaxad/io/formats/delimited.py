@@ -2,28 +2,19 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
+from pyarrow import csv
 
 from jaxad.errors import JaxadError
 from jaxad.io import column_names
-from jaxad.io.cells import GAP_WORDS, Gaps, Number, fold, kind_of, read_number, split_unit
+from jaxad.io.cells import GAP_WORDS, Gaps, fold, kind_of, read_number, split_unit
 from jaxad.io.column_names import listed, locate, nameless, numbered, suggests
 from jaxad.io.formats import layout
-from jaxad.io.formats.layout import (
-    HEAD_ROWS,
-    Block,
-    Record,
-    find_layout,
-    first_readings,
-    header_line,
-    is_sar_remark,
-    usual_width,
-)
+from jaxad.io.formats.layout import HEAD_ROWS, Block, Record, header_line, usual_width
 from jaxad.io.grid import Grid, named_grid
 from jaxad.io.options import ReadOptions
 from jaxad.io.parse_numbers import customary_sign, proven_signs, sole
@@ -42,7 +33,7 @@ def shows_layout(head: str, options: ReadOptions, expect: Schema | None, live: b
         return True
     if not (live and expect):
         return len(head) > _HEAD_CHARACTERS and head.count("\n") > 8 + header_line(options, expect)
-    return first_readings(_head(head, options, expect)[0], options, expect) is not None
+    return layout.first_readings(_head(head, options, expect)[0], options, expect) is not None
 
 
 def grids(
@@ -76,11 +67,8 @@ def _is_wrapped_row(line: str) -> bool:
     """A spreadsheet that opened a file with the wrong delimiter saves each row as one cell."""
     inner = _unwrapped(line)
     cells = re.split("[,;\t|]", inner.replace('"', ""))
-    return (
-        inner != line
-        and kind_of(split_unit(inner)[0]) == "word"
-        and "number" in map(kind_of, cells[:100])
-    )
+    is_word = kind_of(split_unit(inner)[0]) == "word"
+    return inner != line and is_word and "number" in map(kind_of, cells[:100])
 
 
 def _unwrapped(block: str) -> str:
@@ -91,17 +79,16 @@ def _parser(
     lines: list[str], options: ReadOptions, expect: Schema | None, live: bool
 ) -> tuple["Parser", int]:
     """The parser for the layout that the first lines show, and the line at which rows start."""
-    first = first_readings(lines, options, expect) if live and expect else None
+    first = layout.first_readings(lines, options, expect) if live and expect else None
     delimiter = first[1] if first else layout.find_delimiter(lines, options, expect)
-    rows = [
-        r for r in layout.records(lines, delimiter) if r[1] and not is_sar_remark(r[1], delimiter)
-    ]
+    found = layout.records(lines, delimiter)
+    rows = [row for row in found if row[1] and not layout.is_sar_remark(row[1], delimiter)]
     if first:  # The layout is judged by the later half of the rows, which must be readings.
         rows = [row for row in rows if row[0] <= first[0][0]]
     repeats = [first[0]] * 2 * len(rows) if first else []
     if rows:
         options.check_width(usual_width([cells for _, cells in rows]), expect)
-    header, padded, notes = find_layout(rows + repeats, options, expect)
+    header, padded, notes = layout.find_layout(rows + repeats, options, expect)
     body = padded[: len(padded) - len(repeats)]
     above = [cells for _, cells in rows[: len(rows) - len(body)]]
     start = rows[len(above) - 1][0] + "".join(above[-1]).count("\n") + 1 if above else body[0][0]
@@ -145,9 +132,7 @@ def _aligned(
 def _has_row_names(header: list[str], body: list[Record], expect: Schema | None) -> bool:
     """Whether rows start with numbers of their own, which a subset keeps from the whole."""
     firsts = [cells[0].strip() for _, cells in body]
-    if not all(first.isdecimal() and len(first) < 30 for first in firsts) or len(set(firsts)) < len(
-        firsts
-    ):
+    if len({first for first in firsts if first.isdecimal() and len(first) < 30}) < len(firsts):
         return False
     if firsts == [str(row) for row in range(1, len(body) + 1)]:
         return True
@@ -203,16 +188,13 @@ def _numeric_columns(
     if sign := options.decimal or sole(proven):
         return set(columns), sign
     # Otherwise the text is kept, as later rows may prove the sign, unless custom leaves no doubt.
-    customary = not proven and _has_points(columns.values(), grid, expect)
-    return set(columns) if customary else set(), None
-
-
-def _has_points(columns: Iterable[list[Number]], grid: Grid, expect: Schema | None) -> bool:
-    doubtful = [numbers for numbers in columns if any(number.doubtful for number in numbers)]
-    if not doubtful:
-        return grid.delimiter == ","
+    doubtful = [numbers for numbers in columns.values() if any(one.doubtful for one in numbers)]
     signs = {number.sign for numbers in doubtful for number in numbers}
-    return "," not in signs and customary_sign(".", grid.delimiter, expect, "" in signs) == "."
+    has_points = grid.delimiter == ","
+    if doubtful:
+        usual = customary_sign(".", grid.delimiter, expect, beside_whole="" in signs)
+        has_points = "," not in signs and usual == "."
+    return set(columns) if has_points and not proven else set(), None
 
 
 class Parser:
@@ -271,17 +253,14 @@ class Parser:
             or layout.opens_quote(final, self._delimiter)
         ):
             return False
-        names = numbered(len(grid.names))
+        names, data = numbered(len(grid.names)), block.encode()
         types = {n: pa.float64() if i in numeric else pa.string() for i, n in enumerate(names)}
-        data = block.encode()
         try:
-            table = arrow_csv.read_csv(
+            table = csv.read_csv(
                 pa.BufferReader(data),
-                arrow_csv.ReadOptions(
-                    column_names=names, use_threads=False, block_size=len(data) + 1
-                ),
-                arrow_csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
-                arrow_csv.ConvertOptions(
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
+                csv.ConvertOptions(
                     column_types=types, null_values=self._gaps, decimal_point=self._decimal
                 ),
             )
@@ -306,10 +285,9 @@ class Parser:
                 spaced = layout.split(lines[line - first], delimiter, runs=False)
                 cells = spaced if len(spaced) == width else cells
             if not cells:
-                if not last and layout.waits_for_quote(
-                    lines[line - first :], delimiter, self._least
-                ):
-                    self._open = line, "\n".join([*lines[line - first :], ""])
+                rest = lines[line - first :]
+                if not last and layout.waits_for_quote(rest, delimiter, self._least):
+                    self._open = line, "\n".join([*rest, ""])
                     break
                 grid.faults.append((line, UNCLOSED))
             elif what := self._no_row(cells):
@@ -326,7 +304,7 @@ class Parser:
             grid.columns = [self._packed(*pair, self._numeric) for pair in enumerate(grid.columns)]
 
     def _no_row(self, cells: list[str]) -> str | None:
-        if is_sar_remark(cells, self._delimiter):
+        if layout.is_sar_remark(cells, self._delimiter):
             return "averages and restarts"
         for heading in self._headings if cells[-1].strip() in self._ends else ():
             stamped = len(heading) > 2 and kind_of(heading[0]) == "time"  # as `sar` does

@@ -152,6 +152,7 @@ def _text_grids(text: "Text", options: ReadOptions, expect: Schema | None) -> It
         yield Grid([], [], False, text.notes)
         return
     text.started, rows = True, 0
+    text.whole_lines &= not json_text.DOCUMENT.match(head[: 2**14])  # It shows its own end.
     for grid in read(itertools.chain([(1, head)], blocks), options, expect, text.live):
         grid.notes, grid.faults = grid.notes + text.notes, sorted(grid.faults + text.faults)
         text.notes, text.faults = [], []
@@ -305,7 +306,7 @@ class Text:
         live: bool = False,
         whole_lines: bool = False,
     ) -> None:
-        self._read, self._given, self._whole_lines = read, options.encoding, whole_lines
+        self._read, self._given, self.whole_lines = read, options.encoding, whole_lines
         hint = expect.encoding if expect else None
         self._code_page = None if hint is None or hint.startswith("utf") else hint
         self.live, self.started, self._noted = live, False, False
@@ -328,7 +329,7 @@ class Text:
             if len(rest) > LONGEST_LINE and (self.live or line > 1 or rest[0] not in "[{"):
                 self._skip(line, f"over {LONGEST_LINE:,} characters, so this is no table")
                 rest, too_long = "", True
-        if rest.strip() and self._whole_lines and (line > 1 or rest[0] not in "[{"):
+        if rest.strip() and self.whole_lines and (line > 1 or rest[0] not in "[{"):
             kind = "a last line without its line end was left for the next call"
             self.notes.append(Note(kind, detail=f"line {line}"))
         elif rest or too_long:
@@ -342,7 +343,7 @@ class Text:
         decode, after_return = codecs.getincrementaldecoder(encoding)(errors).decode, False
         while True:
             try:
-                text = decode(data, not (data or self._whole_lines))
+                text = decode(data, not (data or self.whole_lines))
             except UnicodeError:
                 raise JaxadError(
                     f"the text is cut short, or is not {encoding}: set --encoding="

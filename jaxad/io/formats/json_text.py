@@ -154,9 +154,8 @@ def _items(reply: Any, alone: bool) -> list[Any]:
         raise JaxadError(_ONE_INSTANT)
     if "resultType" in data:
         return _items(data.get("result"), alone=False)
-    lists = [
-        one for one in data.values() if isinstance(one, list) and one and isinstance(one[0], dict)
-    ]
+    lists = [one for one in data.values() if isinstance(one, list)]
+    lists = [one for one in lists if one and isinstance(one[0], dict)]
     return lists[0] if alone and len(lists) == 1 else [reply]
 
 

@@ -62,9 +62,8 @@ def opens_quote(text: str, delimiter: str) -> bool:
 
 def waits_for_quote(lines: Sequence[str], delimiter: str, width: float) -> bool:
     """Whether a line that comes after these might still close the quote that the first opens."""
-    return len(lines) < _LINES_IN_A_CELL and not any(
-        _is_row(x, delimiter, width) for x in lines[1:]
-    )
+    has_row = any(_is_row(line, delimiter, width) for line in lines[1:_LINES_IN_A_CELL])
+    return len(lines) < _LINES_IN_A_CELL and not has_row
 
 
 def _is_row(line: str, delimiter: str, width: float) -> bool:
@@ -87,11 +86,9 @@ def split(line: str, delimiter: str, runs: bool = True) -> list[str]:
 
 def is_sar_remark(cells: Sequence[str], delimiter: str) -> bool:
     """Whether a line is one of the averages or notices of a restart that `sar` adds to its rows."""
-    if delimiter == ";":
-        return any(cell.startswith("LINUX-RESTART") for cell in cells[3:4])
-    return delimiter == " " and (
-        cells[:1] == ["Average:"] or "LINUX RESTART" in " ".join(cells[:4])
-    )
+    if delimiter == " ":
+        return cells[:1] == ["Average:"] or "LINUX RESTART" in " ".join(cells[:4])
+    return delimiter == ";" and "".join(cells[3:4]).startswith("LINUX-RESTART")
 
 
 def declared_delimiter(line: str) -> str | None:
@@ -280,16 +277,15 @@ def _find_header(
     table = [cells for _, cells in rows]
     kinds = [[kind_of(cell, gaps) for cell in cells[:_COLUMNS_JUDGED]] for cells in table]
     usual = _usual_kinds(kinds[len(kinds) // 2 :])
-    data = (
-        i for i, row in enumerate(kinds) if _is_data(row, usual) or _is_outage(table[i], row, usual)
-    )
+    is_data = [_is_data(row, usual) for row in kinds]
+    data = (i for i in range(len(rows)) if is_data[i] or _is_outage(table[i], kinds[i], usual))
     start = next(data, len(rows))
     if start + 1 < len(rows) and _is_stamped_header(table[start], kinds[start], usual):
         adjoins = start > 0 and rows[start - 1][0] + 1 == rows[start][0]
         if not (adjoins and len(table[start - 1]) == len(usual)):
             return start, start + 1
     if start + 1 < len(rows) and counts_columns(table[start]) and "word" in kinds[start + 1]:
-        later = (i for i in range(start + 1, len(rows)) if _is_data(kinds[i], usual))
+        later = (i for i in range(start + 1, len(rows)) if is_data[i])
         start = following if (following := next(later, start)) > start + 1 else start
 
     if start == len(rows):  # With words alone, nothing sets a later row apart as the header.
@@ -360,13 +356,9 @@ def _merit(cells: Sequence[str], known: Collection[str]) -> float:
 
 def _is_numeric_header(rows: Sequence[Record], expect: Schema | None) -> bool:
     """Whether a first row of whole numbers names the columns."""
-    (line, first), later = (
-        rows[0],
-        [cells for _, cells in rows[1:] if len(cells) == len(rows[0][1])],
-    )
-    whole = [
-        [bool(_WHOLE.fullmatch(cell)) for cell in column] for column in zip(*later, strict=True)
-    ]
+    line, first = rows[0]
+    later = [cells for _, cells in rows[1:] if len(cells) == len(first)]
+    whole = [list(map(_WHOLE.fullmatch, column)) for column in zip(*later, strict=True)]
     fractional = [not all(column) for column in whole]
     if counts_columns(first):
         fits = expect and expect.header is None and len(first) > 2  # an array's own names
