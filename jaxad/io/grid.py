@@ -219,9 +219,9 @@ def named_grid(
     labels: Iterable[Any], columns: list[Column], named: bool | None = None, **fields: Any
 ) -> Grid:
     """A grid with tidy names. Unless it is said, they count as `named` if they are no positions."""
-    names, notes = map(list, tidy_names(*map(str, labels)))
-    named = names != numbered(len(names)) if named is None else named
-    return Grid(names, columns, named, notes, **fields)
+    names, notes = tidy_names(*map(str, labels))
+    named = list(names) != numbered(len(names)) if named is None else named
+    return Grid(list(names), columns, named, list(notes), **fields)
 
 
 def joined(grids: list[Grid]) -> Grid:

@@ -98,7 +98,7 @@ def parse_times(column: Any, day_first: bool | None = None) -> pd.DatetimeIndex:
     time, text, *_ = read_times([pd.Series(column)], day_first=day_first)
     if isinstance(time, pd.DatetimeIndex):
         return time
-    for row in np.flatnonzero(text != ""):
+    for row in np.flatnonzero(text != "").tolist():
         raise _unreadable(place_of(row), text[row])
     return pd.DatetimeIndex([pd.NaT] * len(text))
 
@@ -269,8 +269,8 @@ class _Parts:
     def read(self, name: str, meaning: Callable[[str], Any], kind: type = int) -> np.ndarray:
         """What a group means in each row. It has few different words, and each is read once."""
         words = pc.struct_field(self._groups, name).fill_null("").dictionary_encode()
-        meanings = np.array(list(map(meaning, words.dictionary.to_pylist())), kind)
-        return meanings[words.indices.to_numpy()]
+        meanings = list(map(meaning, words.dictionary.to_pylist()))
+        return np.array(meanings, kind)[words.indices.to_numpy()]
 
     def numbers(self, *names: str) -> list[Numbers]:
         return [self.read(name, _number_or_month) for name in names]
