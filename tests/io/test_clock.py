@@ -204,12 +204,13 @@ def delivered(schema, *calls):
 
 @pytest.mark.parametrize("wrong", ["20min", "1D", "40D", "400D", "-400D", "27000D"])
 @pytest.mark.parametrize("count", [1, 2, 6])
-@pytest.mark.parametrize("layout", [lambda frame: frame, long], ids=["wide", "long"])
-def test_no_wrong_time_hides_the_rows_after_it(layout, count, wrong):
-    schema, frame = table_from_frame(layout(WIDE)).schema, WIDE.copy()
-    frame.loc[40 : 39 + count, "time"] += pd.Timedelta(wrong) + pd.Timedelta(minutes=5 * count)
-    parts = [layout(frame[:40]), *(layout(frame[at : at + 1]) for at in range(40, 70))]
-    times, _ = delivered(schema, *([part] for part in parts), [layout(frame[60:])])
+@pytest.mark.parametrize("rows", [WIDE, long(WIDE)], ids=["wide", "long"])
+def test_no_wrong_time_hides_the_rows_after_it(rows, count, wrong):
+    schema, frame, each = table_from_frame(rows).schema, rows.copy(), len(rows) // ROWS
+    shift = pd.Timedelta(wrong) + pd.Timedelta(minutes=5 * count)
+    frame.loc[40 * each : (40 + count) * each - 1, "time"] += shift
+    spans = [(0, 40), *((at, at + 1) for at in range(40, 70)), (60, ROWS)]
+    times, _ = delivered(schema, *([frame[start * each : stop * each]] for start, stop in spans))
     assert set(TIMES[40 + 2 * count + 5 : -1]) <= set(times)
     if count == 1:
         assert set(TIMES[:-1]) - {TIMES[40]} <= set(times)
