@@ -123,9 +123,12 @@ def _refuse_mixture(grid: Grid, plan: Plan, value: int, ticks: Ticks, options: R
     # One series varies no more within a moment than it does from one moment to the next.
     within = (moments["max"] - moments["min"]).groupby("series").median()
     between = moments.groupby("series").diff().abs().mean(axis=1).groupby("series").median()
-    # Without any names, the times may well have lost their seconds, and many rows spread widely.
-    spread = 8 if plan.series else max(8, len(rows) / max(1, len(moments)))
-    if len(mixed := within.index[within > (0 if grid.declared else spread * between)]):
+    if not plan.series:
+        # The times may merely have lost their seconds. Many rows at one time spread widely, and a
+        # coarse sensor flickers between the same few values.
+        finest = np.diff(np.unique(values[np.isfinite(values)])).min(initial=np.inf)
+        between = between.clip(finest) * max(1, len(rows) / max(1, len(moments)) / 8)
+    if len(mixed := within.index[within > (0 if grid.declared else 8 * between)]):
         step = step_text(usual_steps(ticks, [series == mixed[0]])[0] or 1)
         cure = "export the tag that tells them apart"
         if not plan.series:

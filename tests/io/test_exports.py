@@ -286,9 +286,10 @@ def test_a_long_table_that_has_lost_its_names_is_not_one_series(lost, by_series,
         table_from_frame(frame)
 
 
+@pytest.mark.parametrize("noise", [0.3, 300], ids=["flickering", "fine"])
 @pytest.mark.parametrize("each", [2, 60, 600])
-def test_times_that_have_lost_their_seconds_are_still_one_series(each):
-    values = np.random.default_rng(each).normal(size=ROWS * each)
+def test_times_that_have_lost_their_seconds_are_still_one_series(each, noise):
+    values = np.random.default_rng(each).normal(20.5, noise, ROWS * each).round()
     frame = pd.DataFrame({"time": TIMES.repeat(each), "value": values})
     assert noted(table_from_frame(frame), "repeated times")
 
