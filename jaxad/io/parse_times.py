@@ -98,7 +98,7 @@ def parse_times(column: Any, day_first: bool | None = None) -> pd.DatetimeIndex:
     time, text, *_ = read_times([pd.Series(column)], day_first=day_first)
     if isinstance(time, pd.DatetimeIndex):
         return time
-    for row in np.flatnonzero(text != ""):
+    for row in np.flatnonzero(text != "").tolist():
         raise _unreadable(place_of(row), text[row])
     return pd.DatetimeIndex([pd.NaT] * len(text))
 
@@ -135,10 +135,8 @@ def read_times(
         if day_first is None and _has_year_first(dates, known):
             time, year_first = dates.year_first, True
         else:
-            (time, order), year_first = (
-                _in_order(dates, day_first, known.day_first, text, place),
-                False,
-            )
+            time, order = _in_order(dates, day_first, known.day_first, text, place)
+            year_first = False
         if time.isna().all() and day_first is None:
             time = _read_clock(text)
     if (unread := filled & time.isna()).any():
@@ -271,8 +269,8 @@ class _Parts:
     def read(self, name: str, meaning: Callable[[str], Any], kind: type = int) -> np.ndarray:
         """What a group means in each row. It has few different words, and each is read once."""
         words = pc.struct_field(self._groups, name).fill_null("").dictionary_encode()
-        meanings = np.array(list(map(meaning, words.dictionary.to_pylist())), kind)
-        return meanings[words.indices.to_numpy()]
+        meanings = list(map(meaning, words.dictionary.to_pylist()))
+        return np.array(meanings, kind)[words.indices.to_numpy()]
 
     def numbers(self, *names: str) -> list[Numbers]:
         return [self.read(name, _number_or_month) for name in names]
@@ -287,6 +285,10 @@ class _Parts:
         micro = pc.utf8_slice_codeunits(pc.utf8_rpad(fraction, 6, "0"), 0, 6).cast(pa.int64())
         total = ((hour * 60 + minute) * 60 + second) * 10**6 + micro.to_numpy()
         return total.astype("timedelta64[us]"), hour, possible & self.matched
+
+
+def _digits(word: str) -> int:
+    return len(word) if word.isdecimal() else 0
 
 
 def _number_or_month(word: str) -> int:
@@ -311,9 +313,7 @@ def _read_dates(cells: pd.Series) -> Dates:
         parts = _Parts(text, MOMENT)
     names = ("first", "second", "third")
     one, two, three = parts.numbers(*names)
-    digits, middle_digits, last_digits = (
-        parts.read(n, lambda w: len(w) * w.isdecimal()) for n in names
-    )
+    digits, middle_digits, last_digits = (parts.read(name, _digits) for name in names)
     clock, hour, possible = parts.clock()
     long_year = digits == 4
     possible &= (hour <= 24) & (long_year | (last_digits > 1))
@@ -485,12 +485,13 @@ class TimeReader:
         return self._latest[1]
 
     def _quickly(self, read: Callable[[str], Any] | None, text: str) -> Any:
-        with contextlib.suppress(ValueError, OverflowError, re.error):
+        try:
             time: Any = read(text) if read else None
             if self._zone and getattr(time, "tzinfo", None):
                 return time.astimezone(self._zone)
-            return time if time == time else None
-        return None
+        except (ValueError, OverflowError, re.error):
+            return None
+        return time if time == time else None
 
     def _fully(self, text: str) -> Any:
         try:

@@ -286,9 +286,10 @@ def test_a_long_table_that_has_lost_its_names_is_not_one_series(lost, by_series,
         table_from_frame(frame)
 
 
+@pytest.mark.parametrize("noise", [0.3, 300], ids=["flickering", "fine"])
 @pytest.mark.parametrize("each", [2, 60, 600])
-def test_times_that_have_lost_their_seconds_are_still_one_series(each):
-    values = np.random.default_rng(each).normal(size=ROWS * each)
+def test_times_that_have_lost_their_seconds_are_still_one_series(each, noise):
+    values = np.random.default_rng(each).normal(20.5, noise, ROWS * each).round()
     frame = pd.DataFrame({"time": TIMES.repeat(each), "value": values})
     assert noted(table_from_frame(frame), "repeated times")
 
@@ -496,6 +497,21 @@ def test_a_growing_file_s_last_line_can_wait_for_its_end(form, encoding, read, s
     assert noted(tables[-1], "left for the next call")
     [table] = Reader(schema).file(save(form.encode(encoding)), whole_lines=True)
     assert len(table.values) == ROWS and not table.notes
+
+
+@pytest.mark.parametrize(
+    "content",
+    [prometheus("host", VALUES), WIDE.to_json(orient="records", date_format="iso")],
+    ids=["reply", "rows"],
+)
+def test_a_json_document_needs_no_last_line_end(content, read, save, same):
+    content = json.dumps(json.loads(content), indent=1)
+    reader = Reader(read(content).schema)
+    for [table] in (
+        reader.file(save(content), True),
+        reader.pipe(io.BytesIO(content.encode()), True),
+    ):
+        same(np.sort(table.values, axis=None), np.sort(VALUES, axis=None))
 
 
 @pytest.mark.parametrize("frame", [WIDE, long(WIDE), fleet(times=TIMES)])
