@@ -12,7 +12,6 @@ from jaxad.models.auto.method import RECIPE, Auto
 from jaxad.models.auto.recipe import Recipe
 from jaxad.models.base.method import Errors, Method, Params, Scores, Tuning, no_times, smoothed
 
-
 _RECIPE = dataclasses.replace(RECIPE, caution=RECIPE.model_caution)
 
 
