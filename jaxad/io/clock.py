@@ -43,14 +43,12 @@ CHANGED = "rows skipped, as their times were scored before with other readings"
 IMPOSSIBLE = "rows with an impossible time, far from the rest, are left out unless more follow"
 LATE = "rows that came too late for their time step were left out"
 TIMELESS = "rows without a time were skipped, as they belong to no step"
-_PAUSED = "rows after a pause of weeks wait for more, which show whether their date is right"
 # The notes that count rows which no call will ever score.
 NEVER_SCORED = (CHANGED, IMPOSSIBLE, LATE, TIMELESS)
 
 # A jump of this many ticks is a wrong year, until this many times have followed on from it. More
 # must follow one into the future.
 LEAP, CONFIRMING_TIMES, _CONFIRMING_FUTURE = 360 * DAY, 3, 20
-_MONTH = 25 * DAY  # Shorter pauses are too common for the rows after them to wait.
 _NEVER = 7000 * 365 * DAY  # Databases write the year 9999 for no time at all.
 # The first and the latest rows are remembered one by one, and the others as spans of time.
 _FIRST_ROWS, _LATEST_ROWS, _MOST_SPANS = 8, 512, 256
@@ -344,16 +342,13 @@ def with_times(spans: Spans, ticks: Ticks, step: float = 0) -> Spans:
     return np.stack([both[np.append(0, breaks + 1), 0], ends[np.append(breaks, -1)]], axis=1)
 
 
-def possible(
-    state: State, rows: Rows, step: float, last: bool, by_month: bool
-) -> tuple[State, Rows, list[Note]]:
+def possible(state: State, rows: Rows, step: float, last: bool) -> tuple[State, Rows, list[Note]]:
     """The dated rows but those that leap away from the rest.
 
-    Whether a leap is a wrong date or a long pause shows in the rows after it. So unless these are
-    the `last`, the rows after a leap wait until enough have followed. A leap of a year is wrong
-    until they have. One `by_month` is wrong only if it goes forward, and time then comes back.
+    Whether a leap is a wrong year or a long pause shows in the rows after it. So unless these are
+    the `last`, the rows after a leap wait until enough have followed.
     """
-    leap, latest = max(_MONTH if by_month else LEAP, 100 * step), state.get("latest", math.nan)
+    leap, latest = max(LEAP, 100 * step), state.get("latest", math.nan)
     given, rows = rows.size, rows.after(state.get("leapt"))
     if rows.size == 1 and abs((tick := float(rows.ticks[0])) - latest) <= leap:
         return {"latest": tick}, rows, []  # as nearly every row of a stream is
@@ -373,19 +368,14 @@ def possible(
         latest = min(ticks[first.start], now + 20 * LEAP)
     kept, waits = np.ones(rows.size, bool), np.zeros(rows.size, bool)
     for run in runs:
-        start, end, is_final = ticks[run.start], ticks[run.stop - 1], run.stop == len(ticks)
-        is_pause = by_month and (start < latest or (last if is_final else ticks[run.stop] > start))
-        if abs(start - latest) <= leap or is_pause or is_confirmed(run):
-            latest = max(latest, end) if by_month else end
+        start, is_final = ticks[run.start], run.stop == len(ticks)
+        if abs(start - latest) <= leap or is_confirmed(run):
+            latest = ticks[run.stop - 1]
         else:
             kept[known[run]], waits[known[run]] = False, is_final and not last and start < _NEVER
-    # Each row is counted once as left out: at a leap of a year, already while it waits.
-    is_new = np.arange(rows.size) >= rows.size - given
-    counted = {
-        IMPOSSIBLE: ~kept & (~waits if by_month else is_new),
-        _PAUSED: waits & is_new & by_month,
-    }
-    notes = [first_note(kind, rows.take(which)) for kind, which in counted.items() if which.any()]
+    # Each row is counted once, already while it waits.
+    counted = ~kept & (np.arange(rows.size) >= rows.size - given)
+    notes = [first_note(IMPOSSIBLE, rows.take(counted))] if counted.any() else []
     waiting = rows.take(waits)._replace(numbers=np.full(waits.sum(), -1))
     has_latest = "latest" in state or kept[known].any()
     state = {"leapt": waiting.stored()} | ({"latest": float(latest)} if has_latest else {})

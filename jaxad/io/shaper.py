@@ -201,11 +201,8 @@ class Shaper:
             notes += [Note(clock.TIMELESS, timeless.sum())] if timeless.any() else []
             rows = rows.where(~timeless).in_order()
         if axis and axis.kind == "M":
-            # Merging has its own way with a wrong month, as it sorts its rows by time.
-            for rule in ("leaps", "months") if step and not merged else ("leaps",):
-                judged = clock.possible(own.get(rule, {}), rows, step, last, rule == "months")
-                own[rule], rows, found = judged
-                notes += found
+            own["leaps"], rows, found = clock.possible(own.get("leaps", {}), rows, step, last)
+            notes += found
         if rows.size and (self.schema.sentinels or self.schema.counters):
             rows = without_codes(rows, self.schema)
             own["counts"] = _to_rates(own.get("counts", {}), rows, axis, self.schema, notes)

@@ -170,8 +170,8 @@ def _with_channels(state: State, positions: Int[np.ndarray, " channel"]) -> Stat
                 own["seen"]["reached"] = np.where(
                     at < 0, seen["reached"].max(), seen["reached"][at]
                 )
-        for rule in own.keys() & {"leaps", "months"}:
-            own[rule] = own[rule] | {"leapt": rows(own[rule].get("leapt"))}
+        if leaps := own.get("leaps"):
+            own["leaps"] = leaps | {"leapt": rows(leaps.get("leapt"))}
         if merging := own.get("merging"):
             own["merging"] = {name: rows(merging.get(name)) for name in ("open", "early")}
             own["merging"] |= {k: merging[k] for k in ("closed", "scored") if k in merging}

@@ -216,17 +216,11 @@ def test_no_wrong_time_hides_the_rows_after_it(rows, count, wrong):
         assert set(TIMES[:-1]) - {TIMES[40]} <= set(times)
 
 
-@pytest.mark.parametrize("wrong", ["28D", "92D", "334D"])
-@pytest.mark.parametrize("rows", [[0], [40], [40, 41], [20, 22, 60]], ids=str)
-def test_a_wrong_month_is_left_out_and_makes_no_hole(rows, wrong):
-    schema, frame = table_from_frame(WIDE).schema, WIDE[:70].copy()
-    frame.loc[rows, "time"] += pd.Timedelta(wrong)
-    right = list(TIMES[:70].delete(rows))
-    table = table_from_frame(frame, expect=schema)
-    assert list(table.time) == right and noted(table, "impossible").count == len(rows)
-    if rows[0]:  # Nothing comes before a stream's first row to show that it leaps.
-        times, notes = delivered(schema, *([frame[at : at + 1]] for at in range(70)))
-        assert times == right and notes[clock.IMPOSSIBLE] == len(rows)
+@pytest.mark.parametrize("pause", ["28D", "92D", "334D"])
+def test_the_first_row_after_a_pause_of_months_does_not_wait(pause):
+    frame = WIDE.assign(time=WIDE.time.mask(WIDE.index < 50, WIDE.time - pd.Timedelta(pause)))
+    times, _ = delivered(table_from_frame(WIDE).schema, [frame[:50]], [frame[50:51]])
+    assert times == list(frame.time[:51])
 
 
 @pytest.mark.parametrize("pause", ["40D", "900D"])
