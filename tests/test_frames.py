@@ -192,3 +192,29 @@ def test_ranges_choose_the_training_rows_and_not_those_that_are_scored(tmp_path)
     for detector in (chosen, jaxad.load(tmp_path), jaxad.load(tmp_path).fit(train)):
         np.testing.assert_array_equal(detector.decision_function(test), expected)
         np.testing.assert_allclose(detector.stream().update(test), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "key"), [("fleet", "pump"), ("long", "tag")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_single_rows_keep_every_level_of_their_index(shape, key, order):
+    train, test = (frame.set_index(["time", key][::order]) for frame in generate(shape))
+    detector, test = Detector("mean", window=1).fit(train), test[:12]
+    for rows in ([row for _, row in test.iterrows()], test.itertuples()):
+        stream = detector.stream()
+        scores = np.concatenate([*map(stream.update, rows), stream.flush()])
+        np.testing.assert_allclose(scores, detector.decision_function(test), rtol=1e-5)
+
+
+def test_a_fleet_s_stream_works_out_its_columns_and_its_models_only_once(monkeypatch):
+    train, test = generate("fleet of counters")
+    stream, calls = Detector("pca").fit(train).stream(), []
+
+    def counting(module, name):
+        plain = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given: calls.append(name) or plain(*given))
+
+    counting(jaxad.io.read, "find_plan")
+    counting(jaxad.pipeline.monitor, "SeriesScorer")
+    for row in test.astype({"time": str}).to_dict("records"):
+        stream.update(row)
+    assert calls == ["find_plan", "SeriesScorer", "SeriesScorer"]  # one for each pump

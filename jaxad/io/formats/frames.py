@@ -1,6 +1,7 @@
 """The cells of Python objects: frames, arrays, and a stream's single rows."""
 
 from collections.abc import Mapping
+from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -10,7 +11,7 @@ import pyarrow as pa
 from pandas.api.types import is_integer, is_list_like
 
 from jaxad.errors import JaxadError
-from jaxad.io.column_names import listed
+from jaxad.io.column_names import absent, listed
 from jaxad.io.formats.json_text import flattened
 from jaxad.io.grid import Grid, as_series, named_grid
 from jaxad.io.schema import Schema
@@ -49,30 +50,40 @@ def row_cells(rows: Any, schema: Schema) -> Grid | np.ndarray:
         if len(rows) != 1 or not flat:
             return grid_of_frame(rows)
         cells = dict(zip(names.tolist(), rows.to_numpy(object)[0].tolist(), strict=True))
-        return _grid_of_row(cells, index[0], index.name)
+        return _grid_of_row(cells, schema, index[0], index.name)
     if isinstance(rows, pd.Series):
         if len(schema.channels) == 1 and not any(key in rows for [key] in keys):
             return grid_of_frame(rows)  # the readings of the only channel
         if schema.named:
-            return _grid_of_row(rows.to_dict(), rows.name)
+            return _grid_of_row(rows.to_dict(), schema, rows.name)
     elif isinstance(rows, tuple) and any({*k} <= {*getattr(rows, "_fields", ())} for k in keys):
         cells = rows._asdict()  # type: ignore[attr-defined]
-        return _grid_of_row(cells, None if "Index" in schema.channels else cells.pop("Index", None))
+        label = None if "Index" in schema.channels else cells.pop("Index", None)
+        return _grid_of_row(cells, schema, label)
     elif isinstance(rows, Mapping):
         if all(is_list_like(cells) and not isinstance(cells, Mapping) for cells in rows.values()):
             return grid_of_frame(dict(rows))
-        return _grid_of_row(flattened(rows))
+        return _grid_of_row(flattened(rows), schema)
     elif isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
-        return _grid_of_row(flattened(rows[0])) if len(rows) == 1 else table_cells(rows)
+        return _grid_of_row(flattened(rows[0]), schema) if len(rows) == 1 else table_cells(rows)
     return as_array(rows.tolist() if isinstance(rows, pd.Series) else rows, len(schema.channels))
 
 
-def _grid_of_row(cells: Mapping[Any, Any], label: Any = None, title: Any = None) -> Grid:
-    names, columns = list(cells), [(cell,) for cell in cells.values()]
+def _grid_of_row(
+    cells: Mapping[Any, Any], schema: Schema, label: Any = None, title: Any = None
+) -> Grid:
+    names, levels = list(cells), {}
+    if isinstance(label, tuple):  # A row has no names for its index's levels, so training's serve.
+        dated = [one for one in label if isinstance(one, date | timedelta)]
+        keys = [one for one in label if not isinstance(one, date | timedelta)]
+        titles = absent([*schema.group_columns, *schema.name_columns], list(map(str, names)))
+        levels = dict(zip(schema.time_columns or ["time"], dated, strict=False))
+        levels |= dict(zip(titles, keys, strict=True)) if len(titles) == len(keys) else {}
+    elif title is not None or not (label is None or is_integer(label)):
+        levels = {"index" if title is None else title: label}
+    columns = [(cell,) for cell in (*cells.values(), *levels.values())]
     named = names != list(range(len(names)))
-    if indexed := title is not None or not (label is None or is_integer(label)):
-        names, columns = [*names, "index" if title is None else title], [*columns, (label,)]
-    return named_grid(names, columns, named, indexes=int(indexed))
+    return named_grid([*names, *levels], columns, named, indexes=len(levels))
 
 
 def _as_pandas(data: Any) -> Any:
