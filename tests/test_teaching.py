@@ -10,6 +10,7 @@ import jaxad
 from jaxad import Detector, JaxadWarning
 from jaxad.io import table_from_frame
 from jaxad.pipeline.learn import learn_tables
+from jaxad.pipeline.lessons import lessons_of
 from jaxad.pipeline.monitor import detect
 from tests.plant import command, fleet
 from tests.server import TRAIN, later, planted, server
@@ -54,6 +55,15 @@ def test_other_channels_are_as_sharp_as_before_even_during_the_burst(pair):
     assert one.channels == ("heat",)
 
 
+@pytest.mark.parametrize(("taught", "faulty"), [("load", "cpu"), ("cpu", "load")])
+def test_a_taught_burst_does_not_excuse_the_partner_that_it_put_out_of_step(taught, faulty):
+    sizes = {"load": 40, "cpu": 16}
+    first = planted(server(1, 7, seed=2), "shift", taught, 24, 44, sizes[taught])
+    detector = Detector(risk=1e-4).fit(TRAIN).partial_fit(first, normal=NORMAL)
+    assert detector.intervals(backup(8, size=sizes[taught], channel=taught)).empty
+    assert len(detector.intervals(backup(8, 150, size=sizes[faulty] / 2, channel=faulty))) == 1
+
+
 def test_taught_rows_survive_saving_and_later_refits(pair, tmp_path):
     pair[0].save(tmp_path / "model")
     again = jaxad.load(tmp_path / "model").partial_fit(server(2, 8, seed=3))
@@ -96,6 +106,29 @@ def test_a_change_at_the_end_of_training_is_no_new_incident(channel, size, rows)
     assert found.expected_low[0] < changed[channel].iloc[60] < found.expected_high[0]
 
 
+@pytest.mark.parametrize(("channel", "rows"), [("heat", 45), ("cpu", 70), ("disk", 100)])
+def test_a_last_step_is_not_taken_for_part_of_the_week(channel, rows):
+    train, test = server(10, first=3)[::2], later(4, first=13)[::2]  # The step is on a Saturday.
+    with pytest.warns(JaxadWarning, match=f"lasts to the end of training.* {rows}, .*{channel}"):
+        detector = Detector(risk=1e-4).fit(planted(train, "shift", channel, -rows, None, 40))
+    assert detector.intervals(planted(test, "shift", channel, 0, None, 40)).empty
+    assert detector.intervals(test).empty
+
+
+def test_further_rows_that_end_at_a_level_which_training_had_are_no_change():
+    def shifts(frame):
+        return frame.assign(disk=frame.disk + 20 * (frame.index.hour >= 20))
+
+    detector = Detector(risk=1e-4).fit(shifts(TRAIN)).partial_fit(shifts(later()))
+    assert not detector._learnt().fitted.taught
+
+
+def test_a_last_change_that_was_learnt_dulls_no_other_channel():
+    detector = Detector(risk=1e-4).fit(planted(server(14), "shift", "disk", -270, None, 30))
+    [lesson] = lessons_of(detector._learnt().fitted)
+    assert lesson.channels.tolist() == [name == "disk" for name in TRAIN]
+
+
 def test_a_short_fault_at_the_end_of_training_is_still_a_fault():
     detector = Detector(risk=1e-4).fit(planted(TRAIN, "shift", "delay", -15, None, 30))
     assert len(detector.intervals(planted(later(), "shift", "delay", 0, 50, 30))) == 1
@@ -122,6 +155,18 @@ def test_routine_gaps_are_not_missing_and_other_gaps_are(step, is_open, zone, bl
     lost = test["2025-10-21 11:00":][:3].index.union(test.loc["2025-10-31"].index)
     found = detector.intervals(test.drop(lost))
     assert [f"{at:%d}" for at in found.start] == ["21", "30"]
+
+
+@pytest.mark.parametrize("start", ["2025-03-03", "2025-09-29"], ids=["spring", "autumn"])
+def test_opening_hours_that_are_logged_in_utc_stay_routine_when_the_clocks_change(start):
+    local = pd.date_range(start, periods=35 * 48, freq="30min", tz="Europe/Berlin")
+    local = local[(local.hour >= 8) & (local.hour < 18)]
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(700, 2)), local.tz_convert("UTC"))
+    detector = Detector("mean", window=1, risk=1e-6).fit(rows[:420])
+    # The long night in autumn cannot be told from opening an hour late, so these rows follow it.
+    assert detector.intervals(rows[560:], missing=True).empty
+    opened_late = rows[560:].drop(rows.index[660:666])
+    assert list(detector.intervals(opened_late, missing=True).stop) == [rows.index[666]]
 
 
 @pytest.mark.parametrize("dated", [True, False])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import Scaler, Values
 
@@ -62,6 +62,11 @@ def _ends(ranges: list[tuple[int, int]], block: int, stride: int) -> Int[np.ndar
     # A range shorter than a block still gives the one window that ends with it.
     ends = [np.arange(min(a + block, b) - 1, b, stride) for a, b in ranges if b > a]
     return np.concatenate([*ends, []]).astype(np.int32)
+
+
+def stretches(marked: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "stretch 2"]:
+    """The start and the exclusive stop of each stretch of marked rows."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
 def pad_start(rows: Values, count: int) -> Values:

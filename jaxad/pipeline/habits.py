@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxad.data.scaling import Values
+from jaxad.data.windows import stretches
 from jaxad.io import Schema, clock
 from jaxad.io.clock import PER_SECOND, Axis, State, Ticks
 from jaxad.models.base.method import INSTANT, LOCAL, Params, Times
@@ -16,7 +17,7 @@ from jaxad.models.base.method import INSTANT, LOCAL, Params, Times
 _REPEATS = 3
 _LATEST_VALUES, _FEWEST_ROWS, _MOST_CORRELATED = 2**19, 2048, 512
 _CLOSE = 0.7  # the correlation that makes two channels partners
-_DAY, _WEEK = 86_400, 7 * 86_400
+_HOUR, _DAY, _WEEK = 3600, 86_400, 7 * 86_400
 # A time of the week is idle if training had no rows then at least this often.
 _IDLE_SHARE, _SLOT_SECONDS = 0.6, 60
 # A pause is a gap of over this many steps. Two are alike if they differ by under this factor.
@@ -121,7 +122,7 @@ def _timetable(clocks: Sequence[Float[np.ndarray, " _time"]]) -> Params:
     idle &= _coverage(spans, _WEEK) - 2 * _coverage(gaps, _WEEK) < 2
     if not idle.any():
         return {}
-    edges = np.flatnonzero(np.diff(idle, prepend=False, append=False)) * float(_SLOT_SECONDS)
+    edges = stretches(idle).ravel() * float(_SLOT_SECONDS)
     steps = _busy_seconds(edges, firsts, lasts)
     usual, across = (np.quantile(one, q) for one, q in ((steps, 0.99), (steps[is_gap], 0.9)))
     # Opening hours that vary must not alarm, but the slack is for the gaps that have such hours.
@@ -181,6 +182,10 @@ class Timetable(NamedTuple):
         ends = (ticks - elapsed * PER_SECOND, ticks)
         firsts, lasts = (axis.times(end, self.schema.zone)[:, LOCAL] for end in ends)
         busy = _busy_seconds(self.learnt["idle"], firsts, lasts)
+        # In times that keep one offset all year, summer time moves a whole gap by an hour.
+        for hour in () if goes_on else (-_HOUR, _HOUR):
+            moved = _busy_seconds(self.learnt["idle"], firsts + hour, lasts + hour)
+            busy = np.where(elapsed > 2 * _HOUR, np.minimum(busy, moved), busy)
         seconds, longest = np.minimum(busy, elapsed), self.learnt["longest"]
         limit = np.where(busy < lasts - firsts - 1, longest[1], longest[0])
         schema = dataclasses.replace(self.schema, longest_step=float(longest[0]))

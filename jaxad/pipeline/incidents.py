@@ -31,6 +31,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxad.data.windows import stretches
 from jaxad.io.clock import Rows, State, digests
 from jaxad.models.base import drift
 from jaxad.models.base.method import Errors
@@ -38,7 +39,6 @@ from jaxad.pipeline import symptoms
 from jaxad.pipeline.alarms import AlarmOptions, Findings
 from jaxad.pipeline.habits import Habits
 from jaxad.pipeline.intervals import LEAST_SHARE, Evidence, Interval, place_of
-from jaxad.pipeline.lessons import stretches
 from jaxad.pipeline.model import FittedModel
 from jaxad.pipeline.sifting import LeastChange
 from jaxad.pipeline.symptoms import Signs, Tally
@@ -277,7 +277,7 @@ class Tracker:
 
         found: dict[object, tuple[Interval, list[int]]] = {}
         for channel in np.flatnonzero(lost.any(axis=0)).tolist():
-            for start, stop in stretches(signs.blank[:, channel] > 0):
+            for start, stop in stretches(signs.blank[:, channel] > 0).tolist():
                 if lost[start:stop, channel].any():
                     first = first_of(channel, stop - 1)
                     one = Interval.of_missing_rows(first, place_of(rows, stop - 1))

@@ -12,7 +12,7 @@ from jaxad.errors import JaxadError
 from jaxad.io import Table
 from jaxad.models import METHODS, method_name
 from jaxad.models.base.method import DirectMethod, Method, Params, SetAside
-from jaxad.notes import Note
+from jaxad.notes import Note, summed
 from jaxad.pipeline import fit, habits, notes, teaching
 from jaxad.pipeline.fitted import FittedDetector, FleetGroup, TimedRun, fingerprint, scored_mask
 from jaxad.pipeline.model import FittedModel
@@ -208,11 +208,17 @@ def learn_tables(
     before = earlier.fitted if earlier else None
     if earlier:
         _check_continuation(model, method, earlier)
-    runs, training = runs_by_group(tables, normal), None
+    runs, training, told = runs_by_group(tables, normal), None, list[Note]()
     taught = _taught_rows(earlier or taught_by, schema.channels)
     # A method that cannot tell channels apart can only learn such rows with the rest.
     for group in runs if method.diagnoses else ():
-        runs[group], new = teaching.set_apart(runs[group], earlier.of(group) if earlier else None)
+        own = earlier.of(group) if earlier else None
+        runs[group], new = teaching.set_apart(runs[group], own)
+        if method.follow_drift and method.block is not None:
+            runs[group], step, found = teaching.without_last_step(
+                runs[group], own, method.fewest_rows
+            )
+            new, told = new + step, told + found
         taught.setdefault(_SINGLE if group is None else f"group {group}", []).extend(new)
     learner = Learner(method, seed, scored_mask(scored, schema, method), report, params, taught)
     if earlier and runs.keys() != {None} and not earlier.is_fleet:
@@ -237,7 +243,7 @@ def learn_tables(
         systems.kept_runs,
         systems.groups,
         (earlier.fingerprints if earlier else {}) | fingerprints,
-        tuple(systems.notes),
+        tuple(summed([*told, *systems.notes])),
     )
 
 

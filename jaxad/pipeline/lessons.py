@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
+from jaxad.data.windows import stretches
 from jaxad.models.base.method import Params
 from jaxad.pipeline.intervals import LEAST_SHARE
 from jaxad.pipeline.model import FittedModel
@@ -31,6 +32,7 @@ class Lesson(NamedTuple):
     scores: Float[np.ndarray, " channel"]
     rows: float
     shift: Float[np.ndarray, " channel"]  # of a lasting change, from what the model expects
+    moved: Bool[np.ndarray, " channel"]  # Its other channels were only out of step with these.
 
     def is_broken_by(self, values: Values, scores: Values) -> Bool[np.ndarray, " _time"]:
         """Whether any of its channels is out of bounds, in each row."""
@@ -38,11 +40,6 @@ class Lesson(NamedTuple):
             (values < self.low[None]) | (values > self.high[None]) | (scores > self.scores[None])
         )
         return np.asarray(beyond[:, self.channels].any(axis=1))
-
-
-def stretches(marked: Bool[np.ndarray, " time"]) -> list[list[int]]:
-    """The start and the exclusive stop of each stretch of marked rows."""
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def lessons_of(model: FittedModel) -> list[Lesson]:
@@ -59,12 +56,14 @@ def lessons_in(model: FittedModel, rows: Params) -> list[Lesson]:
     values = np.where(np.isfinite(values), values, np.nan)
     usual, highest = model.normal_channel_scores
     expected = model.expected(rows["errors"][wanted])
-    centre = (model.normal_range[None] if expected is None else expected).mean(axis=1)
-    centre = np.broadcast_to(centre, values.shape)
+    ranges = model.normal_range[None] if expected is None else expected
+    centre = np.broadcast_to(ranges.mean(axis=1), values.shape)
+    is_out = (values < ranges[:, 0]) | (values > ranges[:, 1])
     by_leader: dict[int, list[range]] = {}
     alarmed = model.alarms(found)[wanted]
     # A change that the method has learnt raises no alarm, but still moves what is expected.
-    alarmed |= "found" in rows and not alarmed.any()
+    is_learnt = "found" in rows and not alarmed.any()
+    alarmed |= is_learnt
     for start, stop in stretches(alarmed):
         leader = int((scores[start:stop].max(axis=0) - usual).argmax())
         by_leader.setdefault(leader, []).append(range(start, stop))
@@ -75,6 +74,9 @@ def lessons_in(model: FittedModel, rows: Params) -> list[Lesson]:
         channels = peaks - usual >= LEAST_SHARE * (peaks - usual).max()
         channels |= (scores[at] > highest[None]).mean(axis=0) > LEAST_SHARE
         shift = np.nan_to_num(np.ma.median(np.ma.masked_invalid(values - centre)[at], 0).filled(0))
+        if is_learnt:  # Its scores are chance, and would name every channel.
+            sizes = np.abs(shift) / (np.ptp(ranges, axis=1).mean(axis=0) + model.scaler.scale / 1e4)
+            channels = sizes >= LEAST_SHARE * sizes.max()
         # An alarm may end because its change was accepted, so the readings have the last word.
         stays = np.abs(values - centre - shift[None]) < np.abs(values - centre)
         goes_on = alarms[-1].stop == len(values) or stays[alarms[-1].stop :, channels].mean() > 0.9
@@ -83,6 +85,7 @@ def lessons_in(model: FittedModel, rows: Params) -> list[Lesson]:
         low, high = model.normal_range
         least = np.fmin(np.fmin.reduce(values), low + np.minimum(shift, 0) * lasts)
         most = np.fmax(np.fmax.reduce(values), high + np.maximum(shift, 0) * lasts)
+        moved = channels & (is_out[at].sum(axis=0) > LEAST_SHARE * is_out[at].sum(axis=0).max())
         spare, share = (high - low) / 2, 0 if lasts else 1 / 4
         limit = _MARGIN * longest + _SPARE_ROWS + model.method.padded_rows
         lessons.append(
@@ -93,6 +96,7 @@ def lessons_in(model: FittedModel, rows: Params) -> list[Lesson]:
                 np.where(channels, _MARGIN, _OTHERS_MARGIN) * np.maximum(peaks, highest),
                 math.inf if lasts else limit,
                 shift * channels * lasts,
+                moved if moved.any() and not lasts else channels,
             )
         )
     return lessons

@@ -16,7 +16,6 @@ from jaxad.pipeline.model import FittedModel
 
 SET_ASIDE = "training rows that look like faults were set aside"
 _LASTING = "rows of a change that lasts to the end of training are taken as normal too"
-_UNLESS_A_FAULT = "; if it is a fault, leave it out with --stop="
 _NAMED_STRETCHES = 5
 # Real faults raise the share of alarms too, so it must be high, and come from many intervals.
 _HIGH_SHARE, _TIMES_THE_RISK, _MANY_INTERVALS = 0.05, 10, 5
@@ -59,7 +58,12 @@ def set_aside_notes(
             origin = origins[one.run]
             if origin and (origin.taught is None or not origin.taught[one.start : one.stop].all()):
                 (changes if one in lasting else faults).append((origin, one))
-    return [*_naming(SET_ASIDE, faults), *_naming(_LASTING, changes, _UNLESS_A_FAULT)]
+    return [*_naming(SET_ASIDE, faults), *lasting_notes(changes)]
+
+
+def lasting_notes(changes: list[tuple[Origin, SetAside]]) -> list[Note]:
+    """That these changes, which last to the end of training, are taken as normal."""
+    return _naming(_LASTING, changes, "; if it is a fault, leave it out with --stop=")
 
 
 def _naming(kind: str, stretches: list[tuple[Origin, SetAside]], more: str = "") -> list[Note]:

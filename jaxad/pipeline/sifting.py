@@ -126,6 +126,7 @@ class Sieve(NamedTuple):
                 # An alarm that outdoes a burst is a fault to its end. A lasting change never ends.
                 is_broken = (has_strayed if math.isfinite(lesson.rows) else strays)[:, index]
                 holds = has_led[:, lesson.channels].any(axis=1) & (age < lesson.rows) & ~is_broken
+                holds &= (has_led | (sides != 0))[:, lesson.moved].any(axis=1)
                 matters &= ~holds[:, None] | (scores > lesson.scores[None])
                 taught |= holds
         ages = np.where(matters, age[:, None], -np.inf)

@@ -14,13 +14,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxad.data.scaling import normal_range
+from jaxad.data.windows import stretches
 from jaxad.errors import JaxadError
 from jaxad.io import ReadOptions, Table
 from jaxad.io.clock import PER_SECOND, select_ranges, ticks_of
 from jaxad.models.base.method import Params, SetAside, no_times
+from jaxad.notes import Note
 from jaxad.pipeline.fitted import TimedRun
-from jaxad.pipeline.lessons import LASTING_ROWS, lessons_in, stretches
+from jaxad.pipeline.lessons import LASTING_ROWS, lessons_in
 from jaxad.pipeline.model import FittedModel
+from jaxad.pipeline.notes import lasting_notes
 from jaxad.pipeline.online import series_errors
 
 _SLACK_ROWS = 8
@@ -132,13 +135,51 @@ def lasting_change(model: FittedModel, runs: Sequence[TimedRun]) -> list[SetAsid
     return found if ends[-1] - reached >= LASTING_ROWS else []
 
 
+def without_last_step(
+    runs: Sequence[TimedRun], earlier: FittedModel | None, fewest: int
+) -> tuple[list[TimedRun], list[Params], list[Note]]:
+    """The runs without their last rows, if a channel has left its whole range for good in those.
+
+    A method could take so short a stretch for part of a season. It is kept apart, as a lesson.
+    """
+    *others, run = runs
+    count = len(run.values)
+    first = max(2 * fewest, count - int(min(max(_RARE_SHARE * count, _RARE_ROWS), count / 4)))
+    if count - first < LASTING_ROWS:
+        return list(runs), [], []
+    seen, last = [one.values for one in others] + [run.values[:first]], run.values[first:]
+    seen += [earlier.normal_range] if earlier else []
+    # For each of the last rows: the extremes before it, and those from it on.
+    ends = np.fmin, np.fmax
+    before = np.vstack([*(end.reduce(rows) for end in ends for rows in seen if len(rows)), last])
+    low, high = (end.accumulate(before)[-len(last) - 1 : -1] for end in ends)
+    least, most = (end.accumulate(last[::-1])[::-1] for end in ends)
+    with np.errstate(over="ignore", invalid="ignore"):
+        apart = (np.maximum(least - high, low - most) > (high - low) / 10) & (high > low)
+    # A few readings among blanks are no lasting change.
+    apart &= np.isfinite(last)[::-1].cumsum(axis=0)[::-1] >= LASTING_ROWS
+    if not apart.any():
+        return list(runs), [], []
+    row, channel = np.argwhere(apart)[0].tolist()
+    start = first + row
+    shorter = run._replace(
+        values=run.values[:start], times=None if run.times is None else run.times[:start]
+    )
+    change = [(run.origin, SetAside(len(others), start, count, channel))] if run.origin else []
+    return [*others, shorter], [_changed_from(start, run)], lasting_notes(change)
+
+
+def _changed_from(start: int, run: TimedRun) -> Params:
+    # The next fit will judge this change by itself, so it is not handed on.
+    return _kept(run, start, len(run.values), True) | {"found": np.array(1)}
+
+
 def taught(model: FittedModel, runs: Sequence[TimedRun], healthy: Sequence[Params]) -> FittedModel:
     """The model that was fitted on `runs`, with the rows that it is to take as healthy."""
     healthy = list(healthy)
     if change := lasting_change(model, runs):
         start = next((one.start for one in change if one.run == len(runs) - 1), 0)
-        # The next fit will judge this change by itself, so it is not handed on.
-        healthy.append(_kept(runs[-1], start, len(runs[-1].values), True) | {"found": np.array(1)})
+        healthy.append(_changed_from(start, runs[-1]))
     kept = []
     for rows in healthy:
         scored = rows | {"errors": series_errors(model, rows["values"], times=rows["times"])}

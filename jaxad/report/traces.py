@@ -12,6 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxad.data.windows import stretches
+
 # As many as `--explain` prints.
 DIGITS = 7
 _SAMPLE_PIECES, _PIECE_ROWS = 16, 256
@@ -67,7 +69,7 @@ def significant(values: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"
 
 def spans(flags: Bool[np.ndarray, " time"], most: int) -> list[list[int]]:
     """The first row of each run, and the row after it. Of too many, the nearest are joined."""
-    bounds = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    bounds = stretches(flags).ravel()
     if len(bounds) > 2 * most:
         gaps = bounds[1:-1].reshape(-1, 2)
         widest = np.argsort(gaps[:, 0] - gaps[:, 1], kind="stable")[: most - 1]
