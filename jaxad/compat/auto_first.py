@@ -32,7 +32,7 @@ def learn(runs: Sequence[Values], plan: Plan) -> Params:
     nowhere = np.zeros(rows.shape[1], bool)
     units, flag = training.range_units(rows, runs, nowhere)
     pieces = training.sample(runs, [no_times(len(run)) for run in runs], plan.recipe)
-    scaled = [profile.in_range_units(units, piece.values) for piece in pieces]
+    scaled = [views.in_range_units(units, piece.values) for piece in pieces]
     learnt, held_out = training.cross_validated(scaled, flag, nowhere, plan)
     # The first rows of a run have fewer views, and would make normal rows seem too quiet.
     settled = np.concatenate([np.arange(len(run)) for run in scaled]) >= plan.settling(learnt)
@@ -45,7 +45,7 @@ def errors(params: Params, rows: Values, position: int, plan: Plan) -> Values:
     step = profile.rows_at_once(rows.shape[1])
     found = np.empty((len(rows) - spans.lead, rows.shape[1]), np.float32)
     for start in range(0, len(found), step):
-        part = profile.in_range_units(params, rows[start : start + spans.lead + step])
+        part = views.in_range_units(params, rows[start : start + spans.lead + step])
         departures = views.departures(params, part, position + start, spans, linear, recipe)
         by_view = evidence.profiled(params, departures, part, position + start, plan)
         found[start : start + step] = _summed(by_view)

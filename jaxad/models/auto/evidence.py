@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start
-from jaxad.models.auto import breaks, growth, nearest, phases, profile, views
+from jaxad.models.auto import breaks, growth, nearest, phases, views
 from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, Spans, View, Views
 from jaxad.models.base.method import LOCAL, Params, Times
 
@@ -72,7 +72,7 @@ def advance(
         rows = rows.copy()
         rows[:, growing] = np.concatenate([earlier, given[:, growing] - baseline])
         state["level"] = rows[-lead:, growing]
-    values = profile.in_range_units(params, rows)
+    values = views.in_range_units(params, rows)
     now, varied = values[lead:], ~params["flag"]
 
     departures = views.departures(params, values, position, spans, plan.of_kind(*LINEAR), recipe)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxad.data.scaling import SCALED_LIMIT, Values
+from jaxad.data.scaling import Values
 from jaxad.data.windows import pad_start, sliding
 from jaxad.models.auto import views
 from jaxad.models.auto.recipe import Recipe, Spans, Views
@@ -27,12 +27,6 @@ class Stretch(NamedTuple):
 def rows_at_once(channels: int) -> int:
     """Few enough rows for the work on them to stay in the processor's cache."""
     return max(128, 2**16 // channels)
-
-
-def in_range_units(params: Params, rows: Values) -> Values:
-    """Rows on the scale where training, without its glitches, runs from 0 to 1."""
-    scaled = (rows - params["offset"][None]) / params["range"][None]
-    return np.clip(scaled, -SCALED_LIMIT, SCALED_LIMIT, out=scaled)
 
 
 def stretches(runs: Sequence[Values], lead: int, folds: int) -> list[Stretch]:

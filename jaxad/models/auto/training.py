@@ -13,6 +13,7 @@ from jaxad.data.windows import pad_start
 from jaxad.models.auto import breaks, dirt, evidence, growth, nearest, profile, seasons
 from jaxad.models.auto.evidence import ByView, Plan
 from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, record
+from jaxad.models.auto.views import in_range_units
 from jaxad.models.base import drift
 from jaxad.models.base.method import Params, Times
 
@@ -58,7 +59,7 @@ def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: b
     # A lasting change is named with the faults, so that the pipeline can excuse what is left of it.
     departed = np.abs(given - rows) / units["range"][None] * faulty + 1e-9 * (faulty | lasting)
     tables, from_seasons = _in_range_units(seasonal, rows, units, unsettled, recipe)
-    rows = profile.in_range_units(units, rows)
+    rows = in_range_units(units, rows)
 
     params, held_out = cross_validated(in_pieces(rows), flag, growing, plan)
     run_starts = np.cumsum([0, *map(len, runs)])

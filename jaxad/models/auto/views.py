@@ -8,12 +8,18 @@ history beyond that many rows is padding. Detectors of every algorithm are score
 import numpy as np
 from jaxtyping import Float
 
-from jaxad.data.scaling import Values
+from jaxad.data.scaling import SCALED_LIMIT, Values
 from jaxad.data.windows import sliding
 from jaxad.models.auto.recipe import Recipe, Spans, View, Views
 from jaxad.models.base.method import Params
 
 Departures = Float[np.ndarray, "view time channel"]
+
+
+def in_range_units(params: Params, rows: Values) -> Values:
+    """Rows on the scale where training, without its glitches, runs from 0 to 1."""
+    scaled = (rows - params["offset"][None]) / params["range"][None]
+    return np.clip(scaled, -SCALED_LIMIT, SCALED_LIMIT, out=scaled)
 
 
 def moving(values: Values, span: int, rows: int, join: np.ufunc = np.add) -> Values:
