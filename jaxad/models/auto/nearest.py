@@ -121,7 +121,7 @@ def _standard(own: Params, features: Features, view: View, recipe: Recipe) -> Fe
         return features / own["scale"].T[:, :, None]
     features /= knee * own["scale"].T[:, :, None]
     # This is arcsinh, which NumPy has only in a slow form.
-    for feature in features:  # one at a time, to stay in the cache
+    for feature in features if features.size > _CACHED_VALUES else [features]:
         sizes = np.log(np.abs(feature) + np.sqrt(feature * feature + 1))
         np.copysign(knee * sizes, feature, out=feature)
     return features
