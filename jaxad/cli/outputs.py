@@ -126,6 +126,8 @@ class ScoreLines:
     def lines(self, step: Step) -> str:
         """A line for each row."""
         rows, line = step.rows, self._line
+        if not rows.size:  # as for most of a long table's lines
+            return ""
         when = rows.numbers.tolist() if rows.text is None else cells(rows.text.tolist())
         columns: list[Sequence[object]] = [when]
         if rows.groups is not None:

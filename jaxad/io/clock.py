@@ -329,6 +329,8 @@ def within(spans: Spans, ticks: Ticks, margin: Any = 0) -> Bool[np.ndarray, " ti
 
 def with_times(spans: Spans, ticks: Ticks, step: float = 0) -> Spans:
     """Spans that cover these times too. The longest of the gaps between them stay open."""
+    if len(ticks) == 1 and len(spans) and 0 < ticks[0] - spans[-1, 1] <= GAP_STEPS * step:
+        return np.concatenate([spans[:-1], [[spans[-1, 0], ticks[0]]]])  # as a stream's next step
     ticks = np.unique(ticks[np.isfinite(ticks)])
     if not len(ticks):
         return spans

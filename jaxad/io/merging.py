@@ -141,6 +141,8 @@ class Merger:
 
     def _confirmed(self, steps: Ticks) -> float:
         """The latest of these steps, but for the last few if they jump ahead of the rest."""
+        if steps[-1] - steps[0] <= _FEWEST_STEPS * self._usual:
+            return float(steps[-1])
         latest = np.unique(steps)[-CONFIRMING_TIMES:]
         jumps = np.flatnonzero(latest[1:] - latest[:-1] > _FEWEST_STEPS * self._usual)
         return float(latest[jumps[0] if len(jumps) else -1])
@@ -162,7 +164,7 @@ class Merger:
             # Only where a step takes the mean of many readings may a series have more for it.
             slowest = reached.min()
             opened = min(newest, slowest if self.resample else np.nextafter(slowest, np.inf))
-            if waiting := len(np.unique(steps[(steps >= opened) & (steps < newest)])):
+            if waiting := len({*steps[(steps >= opened) & (steps < newest)].tolist()}):
                 state["awaited"] = [waiting, int(reached.argmin())]
         # An hour that may come twice is merged whole, as it is in a file that is sorted by time.
         for tick in (newest, newest - patience) if axis.kind == "M" and axis.zone is None else ():
@@ -171,15 +173,16 @@ class Merger:
         return int(np.searchsorted(steps, opened))
 
     def _merged(self, state: State, rows: Rows, steps: Ticks, notes: list[Note]) -> Rows:
-        ticks, first, row = np.unique(steps, return_index=True, return_inverse=True)
-        width = len(self._is_state)
+        first, width = _firsts(steps), len(self._is_state)
+        ticks = steps[first]
         if rows.channel is None:
             values = _averaged(rows.values, first, self._is_state)
         else:
             self.check_size(len(ticks), rows.size)
-            cells = row * width + rows.channel
+            cells = np.searchsorted(ticks, steps) * width + rows.channel
             order = np.argsort(cells, kind="stable")
-            filled, edges = np.unique(cells[order], return_index=True)
+            edges = _firsts(cells[order])
+            filled = cells[order[edges]]
             if len(filled) < len(cells) and not self._size:
                 kind = "readings of one series at one time were averaged"
                 notes.append(Note(kind, detail="see --name_column="))
@@ -203,8 +206,15 @@ class Merger:
         return rows._replace(values=values, ticks=ticks, numbers=numbers, labels=labels)
 
 
+def _firsts(ordered: np.ndarray) -> np.ndarray:
+    """Where each value first occurs."""
+    return np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+
+
 def _averaged(values: np.ndarray, starts: np.ndarray, is_state: np.ndarray) -> np.ndarray:
     """The mean of the readings in each stretch of rows. States have no mean, so the last stands."""
+    if len(starts) == len(values):
+        return values.astype(float)
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         sums = np.add.reduceat(np.where(known, values, 0), starts, dtype=float)

@@ -79,6 +79,7 @@ class Monitor:
         self.detector, self.options, self.levels = detector, options, list(levels)
         self.common = [detector.at_level(detector.fitted, settings) for settings in levels]
         self.shaper, self._live, self._details = Shaper(detector.schema, reading), live, details
+        self._nothing = [Findings.of_no_rows()] * len(levels)
         # Making this one now refuses options that do not suit the model, before any row is read.
         self._scorers = {"": self._new_scorer(self.common)}
         if live and detector.fitted.method.block is not None:
@@ -226,6 +227,8 @@ class Monitor:
 
     def _score(self, state: State, shaped: Shaped, last: bool) -> tuple[State, Step]:
         rows, axis, notes = shaped.rows, shaped.axis, list(shaped.notes)
+        if not (rows.size or last):  # as for most of a long table's lines
+            return state, Step(rows, axis, self._nothing, summed(notes))
         position, series, text = state["position"], dict(state["series"]), rows.text
         if isinstance(text, pd.Index):
             text = text.to_numpy(object, na_value="")
@@ -263,7 +266,7 @@ class Monitor:
     ) -> tuple[Rows, Axis | None, list[Findings]]:
         """The parts as one, in the order in which their rows came."""
         if not parts:
-            return given.take(slice(0)), axis, [Findings.of_no_rows()] * len(self.levels)
+            return given.take(slice(0)), axis, self._nothing
         if len(parts) == 1:
             return parts[0][0], axis, parts[0][1]
         numbers = np.concatenate([rows.numbers for rows, _ in parts])
