@@ -46,7 +46,7 @@ PROTOCOL = (
 _SETS = ("msl", "smap", "smd")
 _SIMPLE = ("pca", "knn", "mean")
 _POOLED = {model: f"{model}, pooled" for model in ("anomaly_transformer", "pca", "mean")}
-_POSTPROCESSED_SETS = {"smd": "SMD, six machines", "jumpstarter": "JumpStarter", "nab_all": "NAB"}
+_POSTPROCESSED_SETS = {"smd": "SMD sample", "jumpstarter": "JumpStarter", "nab_all": "NAB"}
 _SAMPLE_NAMES = {"smap": "SMAP, every fourth entity", "smd": "SMD, 2-1 and 3-2"}
 
 
