@@ -148,12 +148,9 @@ def merge(
 
 
 def _furthest(readings: Float[np.ndarray, "alarm 4 channel"]) -> Float[np.ndarray, "4 channel"]:
-    """Each channel's reading that is furthest out of range, or else its first.
-
-    An alarm outlasts its cause, so a later one inside the range may be no part of the fault.
-    """
+    """Each channel's reading that is furthest out of range."""
     _, values, low, high = readings.swapaxes(0, 1)
-    beyond = np.nan_to_num(np.maximum(values - high, low - values).clip(0), nan=-np.inf)
+    beyond = np.nan_to_num(np.maximum(values - high, low - values), nan=-np.inf)
     return np.take_along_axis(readings, beyond.argmax(axis=0)[None, None], axis=0)[0]
 
 
