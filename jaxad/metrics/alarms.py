@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from jaxad.data.windows import stretches
 from jaxad.errors import JaxadError
 from jaxad.metrics.inputs import Flags, as_flags, labels_and_alarms
 
@@ -44,8 +45,7 @@ def events(labels: ArrayLike) -> Intervals:
         >>> events([0, 1, 1, 0, 1]).tolist()
         [[1, 3], [4, 5]]
     """
-    changes = np.diff(as_flags(labels, "labels"), prepend=False, append=False)
-    return np.flatnonzero(changes).reshape(-1, 2)
+    return stretches(as_flags(labels, "labels"))
 
 
 def point_adjust(labels: ArrayLike, alarms: ArrayLike) -> Flags:

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jaxad.data.scaling import Values
-from jaxad.data.windows import pad_start
-from jaxad.models.auto import dirt, incidents, views
+from jaxad.data.windows import pad_start, stretches
+from jaxad.models.auto import incidents, views
 from jaxad.models.auto.incidents import Alarms, Evidence, Series
 from jaxad.models.auto.method import ALGORITHM, LINGERING, PRESENT, Auto
 from jaxad.models.auto.recipe import View
@@ -89,7 +89,7 @@ class AutoOffline(Auto):
         self, rank: Series, channels: Values, alarms: Alarms, supported: Alarms, threshold: float
     ) -> Scores:
         # With hindsight, a lull at the end of an alarm is known to be its end.
-        for start, stop in dirt.stretches(alarms):
+        for start, stop in stretches(alarms):
             alarms[stop - supported[start:stop][::-1].argmax() : stop] = False
         # Holding the rows beside a fault under the threshold would cost much of the ranking.
         scores = Decided(np.where(alarms, np.maximum(rank, 1.001 * threshold), rank), channels)

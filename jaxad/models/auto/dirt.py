@@ -8,10 +8,11 @@ that channel's habit and stay.
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
 
 from jaxad.data.scaling import Values
+from jaxad.data.windows import stretches
 from jaxad.models.auto import profile
 from jaxad.models.auto.recipe import Recipe
 
@@ -41,11 +42,6 @@ def mend(rows: Values, residuals: Values, recipe: Recipe) -> tuple[Values, Cells
         mended -= unexplained
         faulty |= unexplained != 0
     return mended, faulty
-
-
-def stretches(faulty: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "stretch 2"]:
-    """The start and the exclusive stop of each stretch of marked rows."""
-    return np.flatnonzero(np.diff(faulty, prepend=False, append=False)).reshape(-1, 2)
 
 
 def common_range(rows: Values, recipe: Recipe) -> Float[np.ndarray, "2 1 channel"]:

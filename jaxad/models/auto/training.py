@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.ndimage import median_filter
 
 from jaxad.data.scaling import SCALED_LIMIT, Values
-from jaxad.data.windows import pad_start
+from jaxad.data.windows import pad_start, stretches
 from jaxad.models.auto import breaks, dirt, evidence, growth, nearest, profile, seasons
 from jaxad.models.auto.evidence import ByView, Plan
 from jaxad.models.auto.recipe import LINEAR, NEAREST, Recipe, record
@@ -73,7 +73,7 @@ def learn(runs: Sequence[Values], times: Sequence[Times], plan: Plan, goes_on: b
 
     settling = plan.settling(params | {"nearest": references})
     clean = np.asarray(~faulty.any(axis=1))
-    for start, stop in dirt.stretches(~clean):
+    for start, stop in stretches(~clean):
         if stop - start > 2 * spans.brief:  # A long straight bridge is itself an odd window.
             clean[stop : stop + settling + 1] = False
     normal = clean & (position >= settling)
@@ -101,12 +101,12 @@ def cross_validated(
 ) -> tuple[Params, ByView]:
     """A profile of runs in range units, and the evidence that each fold gets from the others'."""
     recipe, spans, _ = plan
-    stretches = profile.stretches(runs, spans.lead, recipe.folds)
+    folds = profile.stretches(runs, spans.lead, recipe.folds)
     linear = plan.of_kind(*LINEAR)
-    params, others = profile.cross_validate(stretches, flag, loners, spans, linear, recipe)
+    params, others = profile.cross_validate(folds, flag, loners, spans, linear, recipe)
     parts = [
         evidence.profiled(*other, *stretch, plan)
-        for other, stretch in zip(others, stretches, strict=True)
+        for other, stretch in zip(others, folds, strict=True)
     ]
     return params, {view: np.concatenate([part[view] for part in parts]) for view in parts[0]}
 
@@ -235,6 +235,6 @@ def _set_aside(pieces: list[Piece], departed: list[Values]) -> Int[np.ndarray, "
     found = [
         (piece.run, piece.start + start, piece.start + stop, sizes[start:stop].max(axis=0).argmax())
         for piece, sizes in zip(pieces, departed, strict=True)
-        for start, stop in dirt.stretches(np.asarray(sizes.any(axis=1)))
+        for start, stop in stretches(np.asarray(sizes.any(axis=1)))
     ]
     return np.array(found, np.int64).reshape(-1, 4)
