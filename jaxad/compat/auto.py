@@ -81,6 +81,7 @@ def recipe(algorithm: int, looks_ahead: bool) -> Recipe:
         median_baseline=True,
         regresses_all=True,
         places_plainly=True,
+        shows_furthest=True,
         features_of=_features_of,
         rank=_rank_looking_ahead if looks_ahead else _rank,
         echo=20 if looks_ahead else 5,

@@ -161,8 +161,9 @@ def _shown(
     miss: Values, deviation: Values, other: Values, its: Values, recipe: Recipe
 ) -> tuple[Values, Values]:
     """Of two expectations, the one that the value is furthest outside, or else the narrower."""
+    inside = 0 if recipe.shows_furthest else recipe.deviations
     first, second = (
-        np.maximum(np.abs(off) / spread, recipe.deviations)
+        np.maximum(np.abs(off) / spread, inside)
         for off, spread in ((miss, deviation + 1e-20), (other, its))
     )
     better = (second > first) | ((second == first) & (its < deviation))

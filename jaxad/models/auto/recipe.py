@@ -219,6 +219,7 @@ class Recipe:
     median_baseline: bool = False
     regresses_all: bool = False
     places_plainly: bool = False  # by least squares alone, and so not in a series' first rows
+    shows_furthest: bool = False  # the expectation that is missed most, even from inside it
     features_of: Callable[..., Any] | None = None
     rank: Callable[..., Any] | None = None
 
