@@ -1,6 +1,7 @@
 """Starting and stopping `jaxad watch`, its messages, and its credentials."""
 
 import base64
+import contextlib
 import json
 import queue
 import re
@@ -139,6 +140,19 @@ def test_https_needs_a_certificate_that_is_trusted_and_names_the_server(shop):
     shop.check_log()
 
 
+@contextlib.contextmanager
+def interruptible(line):
+    """A process that hears Ctrl-C even if the tests run as a background job, and never stays."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(line, stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, before)
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
 @pytest.mark.slow
 def test_a_signal_during_a_neural_refit_ends_it_cleanly_and_loses_no_row(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -163,7 +177,7 @@ def test_a_signal_during_a_neural_refit_ends_it_cleanly_and_loses_no_row(tmp_pat
         line += ["--query=x", "--listen=0", "--state=state", "--out=log.csv"]
         line += ["--refit=8h", "--refit_every=1s"]
         for number, status in [(signal.SIGTERM, 0), (signal.SIGINT, 130)]:
-            with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
+            with interruptible(line) as process:
                 while polls.get(timeout=300) != "history":
                     pass
                 for _ in range(5):  # Scoring goes on meanwhile.

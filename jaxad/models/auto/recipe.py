@@ -208,7 +208,7 @@ class Recipe:
     # threshold, and through lulls that grow with its length. Ordinary noise ends no lull.
     release_share: float = 0.05
     high_quantile: float = 0.9
-    lulls: Lulls = Lulls(0, share=0.125, longest=8, flickering=16, resuming=0.25)  # noqa: RUF009
+    lulls: Lulls = Lulls(0, share=0.25, longest=6, flickering=16, resuming=0.33)  # noqa: RUF009
     # A quiet row ranks with this share of the recent peak added, as it may lie within a fault.
     afterglow: float = 0.2
     # Looking ahead, any row ranks with this many times the peaks around it added.
