@@ -7,6 +7,7 @@ series itself.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,17 +15,15 @@ import pandas as pd
 
 from experiments.published import tsb_ad_m
 from experiments.runner import command_line
-from jaxad import metrics, runtime
+from jaxad import Detector, metrics, runtime
 from jaxad.data.datasets import load_dataset
 from jaxad.data.datasets.registry import data_folder
 from jaxad.data.series import Entity
-from jaxad.errors import JaxadError
+from jaxad.errors import JaxadError, JaxadWarning
 from jaxad.metrics.alarms import event_metrics
 from jaxad.models import Method, make_method
 from jaxad.models.auto import Auto
 from jaxad.models.auto.recipe import Recipe, Spans, Views
-from jaxad.pipeline.fit import fit
-from jaxad.pipeline.online import series_errors, times_of
 from jaxad.settings import Settings, setting
 
 # These have no loader of their own: each is a folder of train/, test/ and test_label/.
@@ -48,20 +47,18 @@ class Options(Settings):
 
 def measure(method: Method, entity: Entity, on_itself: bool = False) -> dict[str, float]:
     """The ranking (AUC-PR, or TSB-AD-M's own VUS-PR) and the alarms on one entity's test rows."""
-    train_times, test_times = (
-        None if times is None else times_of(pd.DatetimeIndex(times))
-        for times in (entity.train_times, entity.test_times)
+    train, test = (
+        values if times is None else pd.DataFrame(values, pd.DatetimeIndex(times))
+        for values, times in ((entity.train, entity.train_times), (entity.test, entity.test_times))
     )
-    train, train_times = (entity.test, test_times) if on_itself else (entity.train, train_times)
-    model = fit(method, {entity.name: [train]}, times={entity.name: [train_times]}).models[
-        entity.name
-    ]
-    scores = model.scores(series_errors(model, entity.test, times=test_times))
-    labels, alarms = entity.labels, model.alarms(scores)
+    # A detector does more than its model: it excuses a change that lasts to the end of training.
+    with warnings.catch_warnings(action="ignore", category=JaxadWarning):
+        [level] = Detector(method).fit(test if on_itself else train).levels(test)
+    labels, alarms = entity.labels, level.alarms.astype(bool)
     if listed := tsb_ad_m().get(entity.name):
-        ranking = metrics.vus(labels, scores.rows, buffer=int(listed["vus_buffer"])).pr
+        ranking = metrics.vus(labels, level.scores, buffer=int(listed["vus_buffer"])).pr
     else:
-        ranking = metrics.auc_pr(labels, scores.rows)
+        ranking = metrics.auc_pr(labels, level.scores)
     events = event_metrics(labels, alarms)
     found = events["events_found"], events["false_intervals_per_1000"], alarms[~labels].mean()
     f1 = metrics.precision_recall_f1(labels, alarms).f1

@@ -115,6 +115,13 @@ def test_a_last_step_is_not_taken_for_part_of_the_week(channel, rows):
     assert detector.intervals(test).empty
 
 
+def test_excused_rows_do_not_outrank_the_other_quiet_ones():
+    with pytest.warns(JaxadWarning, match="lasts to the end of training"):
+        detector = Detector().fit(planted(TRAIN, "shift", "disk", -80, None, 40))
+    scores = detector.decision_function(planted(later(2), "shift", "disk", 0, None, 40))
+    assert np.median(scores[:200]) <= np.median(scores[400:])
+
+
 def test_further_rows_that_end_at_a_level_which_training_had_are_no_change():
     def shifts(frame):
         return frame.assign(disk=frame.disk + 20 * (frame.index.hour >= 20))

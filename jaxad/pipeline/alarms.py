@@ -160,6 +160,8 @@ class Thresholder:
             )
         if sign or least or taught:
             self._sieve = Sieve(sign, least, taught, model.normal_channel_scores[1])
+        # At the threshold, a taught alarm's rows would outrank every other quiet row.
+        self._excused = np.median(model.scores(model.normal_errors).rows) if taught else np.inf
         self._lasting = [lesson for lesson in taught if lesson.shift.any()]
         self._reads_every_row = options.explain or options.incidents
         if options.adaptive:
@@ -271,7 +273,8 @@ class Thresholder:
         alarms = found.alarms.copy()
         alarms[found.alarms] = kept
         dropped = found.alarms & ~alarms
-        lowered = np.where(dropped, np.minimum(found.scores, found.thresholds), found.scores)
+        ceiling = np.minimum(found.thresholds, self._excused)
+        lowered = np.where(dropped, np.minimum(found.scores, ceiling), found.scores)
         readings = np.where(wanted[:, None], readings, np.nan)
         return (
             found._replace(scores=lowered, alarms=alarms),
