@@ -198,7 +198,7 @@ class Recipe:
     widest_margin: float = 1.5
     # The threshold is this many times the level of the risk. An alarm is held for further rows,
     # and real rows differ from their training more than its parts differ from each other.
-    caution: float = 1.22
+    caution: float = 1.24
     # The same for a model's errors. It has learnt its training rows, and one channel's change
     # leaks into the errors of all.
     model_caution: float = 1.85
